@@ -6,15 +6,13 @@ The names below are the whole public interface. Submodules are private.
 from importlib.metadata import version as _version
 
 from . import plot
-from .circuit.unitary import unitary
-from .devices.labels import outcomes
+from .dualrail.transform import dual_rail
 from .errors import FockgradError, HeraldError, LimitError
 from .gradients.curves import derivative, fourier_series
 from .gradients.plan import ShiftPlan, shift_plan
-from .gradients.transform import gpsr
-from .interop.dual_rail import dual_rail
-from .interop.perceval_export import to_perceval
-from .interop.perceval_import import from_perceval
+from .gradients.shift.transform import gpsr
+from .inspection.outcomes import outcomes
+from .inspection.unitary import unitary
 from .ops.clements import mesh_weights
 from .ops.detection import Herald, PostSelect, Threshold
 from .ops.gates import MZI, Beamsplitter, Coupler, Interferometer, PhaseEncoding, PhaseShifter
@@ -30,6 +28,8 @@ from .ops.observables import (
     StateProjector,
 )
 from .ops.states import FockState, FockSuperposition
+from .perceval.from_experiment import from_perceval
+from .perceval.to_experiment import to_perceval
 
 __version__ = _version("pennylane-fockgrad")
 

@@ -12,20 +12,20 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 
-from ..circuit.lower import lower
-from ..circuit.model import Circuit
-from ..engines.quantities import Quantity
 from ..errors import FockgradError
+from ..execution.evaluation import checked, run_tracked
+from ..execution.function import Job, Method
+from ..execution.results import assemble, quantities_of
+from ..gradients.finite_diff import adapted
 from ..gradients.options import Options
-from ..gradients.stock import adapted
-from ..gradients.transform import gpsr
-from ..ops.arrays import is_live
+from ..gradients.shift.transform import gpsr
+from ..lowering.lower import lower
+from ..model.backend import Backend
+from ..model.circuit import Circuit
+from ..model.quantities import Quantity
 from ..ops.observables import DiagonalObservable, parts_of
-from .backend import Backend
-from .job import Job, Method
-from .point import checked, run_tracked
-from .results import assemble, quantities_of
-from .settings import randomness
+from ..tensors import is_live
+from .options import randomness
 
 _METHODS = {"best": "best", "adjoint": "adjoint", "gpsr": "gpsr", "parameter-shift": "gpsr"}
 _NO_GRADIENT = Method(None, Options())
@@ -59,7 +59,7 @@ def _method_name(method: Any) -> str | None:
 
 
 def _framework(name: str) -> Any:
-    return import_module(f"{__package__}.with_{name}")
+    return import_module(f"..execution.interfaces.{name}", __package__)
 
 
 class PhotonicDevice(Device):

@@ -4,9 +4,9 @@ from typing import Any
 
 import pennylane as qml
 
+from ..dualrail.gates import Noise
+from ..dualrail.transform import encode
 from ..errors import FockgradError
-from ..interop.dual_rail import encode
-from ..interop.dual_rail_gates import Noise
 from .fock import FockDevice
 
 _encode = qml.transform(encode)

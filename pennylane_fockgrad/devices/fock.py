@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..circuit.model import Circuit
-from ..engines.choose import ENGINES
-from ..engines.quantities import Quantity
+from ..engines.executors import check_executor
+from ..engines.select import ENGINES
+from ..engines.simulator import Settings, Simulator
 from ..errors import FockgradError
+from ..model.circuit import Circuit
+from ..model.quantities import Quantity
 from .base import PhotonicDevice
-from .settings import limits
-from .simulator import Settings, Simulator
-from .workers import check_executor
+from .options import limits
 
 
 class FockDevice(PhotonicDevice):

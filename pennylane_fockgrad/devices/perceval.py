@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from ..circuit.model import Circuit
-from ..engines.quantities import Quantity
 from ..errors import FockgradError
+from ..model.circuit import Circuit
+from ..model.quantities import Quantity
+from ..perceval.backend import PercevalBackend
+from ..perceval.jobs import Runner
+from ..perceval.platform import computer_of
 from .base import PhotonicDevice
-from .perceval_backend import PercevalBackend
-from .perceval_computer import computer_of
-from .perceval_jobs import Runner
 
 
 def _check_positive(name: str, value: Any, kind: type, example: str) -> None:

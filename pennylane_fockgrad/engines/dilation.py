@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .solver import Pullback
+from .base import Pullback
 
 # A chance of loss below this is rounding.
 NEGLIGIBLE = 1e-14

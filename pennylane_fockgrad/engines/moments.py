@@ -18,10 +18,10 @@ import numpy as np
 from scipy import sparse, special
 
 from ..errors import LimitError
-from . import basis
-from .experiment import Experiment
-from .moves import Moves, Node, Trace, moves_of
-from .solver import Cost, Pullback, Solver
+from ..model import basis
+from ..model.experiment import Experiment
+from .base import Cost, Pullback, Solver
+from .kernels.polynomial import Moves, Node, Trace, moves_of
 
 _MOST_ORDER = 250  # The product of two levels must fit in 16 bits.
 _MOST_MODES = 12

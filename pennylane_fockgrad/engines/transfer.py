@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
-from .runtime import kernel
+from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
+from .kernels.threads import kernel
 
 
 class Program(NamedTuple):

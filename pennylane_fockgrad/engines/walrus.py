@@ -6,10 +6,10 @@ from math import comb, factorial, prod, sqrt
 
 import numpy as np
 
-from . import basis
+from ..model import basis
+from ..model.experiment import Experiment
+from .base import Cost, Pullback, Solver
 from .dilation import dilate
-from .experiment import Experiment
-from .solver import Cost, Pullback, Solver
 
 Distribution = dict[tuple[int, ...], float]
 

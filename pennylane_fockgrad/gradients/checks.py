@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..circuit.model import Parameter
-from ..circuit.readout import Readout
 from ..errors import FockgradError, LimitError
+from ..lowering.measurements import Readout
+from ..model.circuit import Parameter
 
 MOST_GAIN = 1e9
 

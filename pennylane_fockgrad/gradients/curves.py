@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..circuit.trace import check_qnode, record
-from ..circuit.trainable import record_trainable
 from ..errors import FockgradError
-from ..ops.arrays import is_live, to_numpy
+from ..lowering.record import check_qnode, record
+from ..lowering.trainable import record_trainable
+from ..tensors import is_live, to_numpy
 from .checks import check_limits
 from .options import Options
 from .plan import plan_tape, qnode_options
-from .probes import Probe, Survey, shifted_points
 from .rules import dirichlet_shifts, dirichlet_weights, fourier_weights, transmission_rule
 from .series import ConditionalCurve, FourierSeries, check_order, variance_series
-from .tapes import scalar_tapes, single, stack_trees
+from .shift.on_tapes import Probe, Survey, shifted_points
+from .shift.scalar_tapes import scalar_tapes, single, stack_trees
 
 
 def _numpy_tape(owner: str, qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import FockgradError
-from ..spectrum.bounds import REDUCTIONS
+from ..spectrum.frequencies import REDUCTIONS
 
 
 def _choose(name: str, value: Any, allowed: Sequence[str]) -> None:

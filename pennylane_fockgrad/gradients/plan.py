@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..circuit.lower import lower
-from ..circuit.trace import check_qnode
-from ..circuit.trainable import record_trainable
-from ..ops.arrays import is_abstract, to_numpy
-from ..spectrum.bounds import Spectrum, spectra, unreduced_circuits
+from ..lowering.lower import lower
+from ..lowering.record import check_qnode
+from ..lowering.trainable import record_trainable
+from ..spectrum.frequencies import Spectrum, spectra, unreduced_circuits
+from ..tensors import is_abstract, to_numpy
 from .checks import check_readouts, check_shiftable
 from .options import Options, own_options
 from .rules import angle_rule, transmission_rule
+from .shift.scalar_tapes import native_tape
 from .shots import check_accuracy, shots_needed
-from .tapes import native_tape
 
 _NONE = np.zeros(0)
 

@@ -8,8 +8,8 @@ import pennylane as qml
 from numpy.polynomial import chebyshev
 
 from ..errors import FockgradError
-from ..ops.arrays import is_abstract, shape_of, to_numpy
-from ..spectrum.bounds import Spectrum
+from ..spectrum.frequencies import Spectrum
+from ..tensors import is_abstract, shape_of, to_numpy
 
 
 def dirichlet_shifts(spectrum: Spectrum) -> np.ndarray:

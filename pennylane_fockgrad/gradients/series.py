@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import FockgradError
 from .checks import MOST_GAIN
-from .pieces import Pieces
+from .shift.chain_rule import Pieces
 
 
 def check_order(order: Any, least: int) -> int:

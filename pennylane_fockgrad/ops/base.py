@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NoReturn
 import pennylane as qml
 
 from ..errors import FockgradError
-from ..steps import LOSS, PHASE, Step
-from .arrays import as_tensor, is_abstract, shape_of, to_numpy
-from .checks import check_wires
+from ..model.steps import LOSS, PHASE, Step
+from ..tensors import as_tensor, is_abstract, shape_of, to_numpy
+from .validation import check_wires
 
 
 class Photonic(qml.operation.Operator):

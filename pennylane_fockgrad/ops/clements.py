@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import FockgradError
-from .arrays import is_live, to_numpy
-from .checks import check_unitary
+from ..tensors import is_live, to_numpy
 from .meshes import RectangularMesh
+from .validation import check_unitary
 
 
 def _mzi(theta: float, phi: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import pennylane as qml
 
 from .base import Photonic
-from .checks import check_counts, check_wires
+from .validation import check_counts, check_wires
 
 
 class Threshold(Photonic, qml.operation.Operation):

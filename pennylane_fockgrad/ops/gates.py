@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..steps import COUPLER, MATRIX, PHASE, Step
-from .arrays import is_abstract, is_live, to_numpy
+from ..model.steps import COUPLER, MATRIX, PHASE, Step
+from ..tensors import is_abstract, is_live, to_numpy
 from .base import Gate
-from .checks import check_unitary
+from .validation import check_unitary
 
 
 class PhaseShifter(Gate):

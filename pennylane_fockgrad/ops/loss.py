@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ..steps import LOSS, Step
-from .arrays import is_abstract, shape_of
+from ..model.steps import LOSS, Step
+from ..tensors import is_abstract, shape_of
 from .base import Gate
-from .checks import check_fraction
+from .validation import check_fraction
 
 
 class Loss(Gate):

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import FockgradError
-from ..steps import Step
+from ..model.steps import Step
 from .base import Gate
 from .gates import MZI, mzi_steps
 

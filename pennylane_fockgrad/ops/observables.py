@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from .base import Photonic
-from .bose import hermitian_words
-from .checks import check_counts, check_superposition, check_wires
-from .table import Table
+from .diagonal_values import Table
+from .normal_order import hermitian_words
+from .validation import check_counts, check_superposition, check_wires
 
 
 class Observable(Photonic):

@@ -6,7 +6,7 @@ from typing import Any
 import pennylane as qml
 
 from .base import Photonic
-from .checks import (
+from .validation import (
     check_constant,
     check_counts,
     check_fraction,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import FockgradError
 from ..gradients.series import ConditionalCurve, FourierSeries
-from ..ops.arrays import to_numpy
+from ..tensors import to_numpy
 from .canvas import FAINT, INK, axes
 
 

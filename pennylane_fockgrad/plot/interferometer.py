@@ -5,13 +5,13 @@ from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
 
-from ..circuit.lower import Lowered, lower
-from ..circuit.trace import check_qnode
-from ..circuit.trainable import record_trainable
 from ..errors import FockgradError
 from ..gradients.options import Options
 from ..gradients.plan import PlanEntry, plan_tape, qnode_options
-from ..gradients.tapes import native_tape
+from ..gradients.shift.scalar_tapes import native_tape
+from ..lowering.lower import Lowered, lower
+from ..lowering.record import check_qnode
+from ..lowering.trainable import record_trainable
 from .canvas import axes
 from .layout import Layout
 from .symbols import Painter

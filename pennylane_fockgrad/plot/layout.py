@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..circuit.model import Circuit
-from ..circuit.reach import advance
-from ..steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
+from ..model.circuit import Circuit
+from ..model.reach import advance
+from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
 
 WIDTH = {PHASE: 0.6, COUPLER: 1.0, MATRIX: 2.4, LOSS: 1.1, SOURCE: 1.4, HERALD: 1.6}
 _ALONG = np.linspace(0, 1, 11)

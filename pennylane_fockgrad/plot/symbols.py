@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..circuit.readout import Readout
-from ..steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
+from ..lowering.measurements import Readout
+from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
 from .canvas import BLUE, FAINT, INK, ORANGE, PAPER, PURPLE, RED, matplotlib
 from .layout import WIDTH, Layout
 

@@ -9,7 +9,10 @@ from scipy.linalg import block_diag
 from scipy.stats import unitary_group
 from thewalrus import perm
 
-from pennylane_fockgrad.engines import permanent, permanent_sweep, runtime, slos
+from pennylane_fockgrad.engines.kernels import threads as runtime
+from pennylane_fockgrad.engines.permanent import amplitude as permanent
+from pennylane_fockgrad.engines.permanent import glynn as permanent_sweep
+from pennylane_fockgrad.engines.slos import amplitudes as slos
 from pennylane_fockgrad.errors import FockgradError, LimitError
 
 CASES = [

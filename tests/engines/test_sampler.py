@@ -10,7 +10,10 @@ from scipy.linalg import sqrtm
 from scipy.stats import chi2, unitary_group
 from thewalrus import perm
 
-from pennylane_fockgrad.engines import permanent_sweep, runtime, sampler, slos
+from pennylane_fockgrad.engines.kernels import threads as runtime
+from pennylane_fockgrad.engines.permanent import glynn as permanent_sweep
+from pennylane_fockgrad.engines.sampler import clifford as sampler
+from pennylane_fockgrad.engines.slos import amplitudes as slos
 from pennylane_fockgrad.errors import FockgradError, LimitError
 
 

@@ -10,7 +10,9 @@ import pytest
 from scipy.stats import unitary_group
 from thewalrus import perm
 
-from pennylane_fockgrad.engines import runtime, slos, slos_layout
+from pennylane_fockgrad.engines.kernels import threads as runtime
+from pennylane_fockgrad.engines.slos import amplitudes as slos
+from pennylane_fockgrad.engines.slos import layout as slos_layout
 from pennylane_fockgrad.errors import FockgradError
 
 CASES = [

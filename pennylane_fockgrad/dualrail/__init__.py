@@ -1,0 +1,1 @@
+"""Qubit circuits on photons, with one photon on two wires for each qubit."""

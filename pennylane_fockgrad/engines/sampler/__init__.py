@@ -1,0 +1,1 @@
+"""Boson sampling, which draws shots without listing the distribution."""

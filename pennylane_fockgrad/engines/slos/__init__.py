@@ -1,0 +1,1 @@
+"""Whole distributions, built by adding one photon at a time."""

@@ -1,0 +1,161 @@
+"""Ideal photons on all the lit modes, by the tuned SLOS kernel. Uniform loss thins the result."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...model import basis
+from ...model.experiment import Experiment
+from ..base import Cost, Pullback, Solver, embed
+from ..dilation import NEGLIGIBLE
+from ..kernels.polynomial import sector_moves
+from ..kernels.threads import kernel
+from . import amplitudes as slos
+
+
+class Dense(Solver):
+    """The whole distribution, summed over the modes that nothing reads."""
+
+    name = "slos"
+    complete = True
+    threaded = True
+
+    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
+        self.modes = (*experiment.watched(read), *experiment.pinned)
+        self.rows = [*self.modes, *experiment.hidden(self.modes)]
+        self.photons, self.n = experiment.photons, sum(experiment.photons)
+        self.summed = len(self.rows) > len(self.modes)
+        self.size = basis.size(len(self.modes) + self.summed, self.n)
+        self.totals = None if self.summed else (self.n,)
+
+    @staticmethod
+    def applies(experiment: Experiment, leak: str = "none") -> bool:
+        """Whether the input is one Fock state of identical photons, with that kind of loss."""
+        ideal = not experiment.distinguishable and not experiment.superpositions
+        return ideal and bool(experiment.photons) and experiment.leak == leak
+
+    def table(self) -> np.ndarray:
+        return basis.sector(len(self.modes) + self.summed, self.n)[:, : len(self.modes)]
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        """The patterns that share their first modes are neighbours: how many of them are there?"""
+        hidden = len(self.rows) - len(self.modes)
+        sizes = np.array([basis.size(hidden, total) for total in range(self.n + 1)], np.int64)
+        return sizes[basis.sector(len(self.modes) + 1, self.n)[:, -1]]
+
+    def cost(self, gradient: bool) -> Cost:
+        return Cost(*slos.cost(len(self.rows), self.n, gradient))
+
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+        values = slos.probabilities(T[:, self.rows], self.photons)
+        if self.summed:
+            values = np.add.reduceat(values, np.cumsum(self._lengths) - self._lengths, axis=1)
+        return values, lambda bar: self.pull_back(T, bar)
+
+    def pull_back(self, T: np.ndarray, bar: np.ndarray) -> np.ndarray:
+        bar = np.repeat(bar, self._lengths, axis=1) if self.summed else bar
+        return embed(T, self.rows, slos.probabilities_vjp(T[:, self.rows], self.photons, bar))
+
+
+class DenseAmplitudes(Solver):
+    """The amplitudes on all the lit modes."""
+
+    name = "slos"
+    complete = True
+
+    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
+        self.modes = tuple(Dense(experiment, read).rows)
+        self.photons, self.totals = experiment.photons, (sum(experiment.photons),)
+        self.size = basis.size(len(self.modes), sum(self.photons))
+
+    def table(self) -> np.ndarray:
+        return basis.sector(len(self.modes), sum(self.photons))
+
+    def cost(self, gradient: bool) -> Cost:
+        time, memory = slos.cost(len(self.modes), sum(self.photons), gradient)
+        return Cost(time, memory + 16 * self.size)
+
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+        rows = list(self.modes)
+        return slos.amplitudes(T[:, rows], self.photons), lambda bar: embed(
+            T, rows, slos.amplitudes_vjp(T[:, rows], self.photons, bar)
+        )
+
+
+@kernel
+def _drop(target: np.ndarray, level: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> None:
+    """lower(s) += sum_k (s_k + 1) upper(s + e_k)."""
+    for b in range(len(upper)):
+        for j in range(len(target)):
+            for k in range(target.shape[1]):
+                lower[b, j] += level[j, k] * upper[b, target[j, k]]
+
+
+@kernel
+def _undrop(target: np.ndarray, level: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> None:
+    """The transpose of `_drop`."""
+    for b in range(len(upper)):
+        for j in range(len(target)):
+            for k in range(target.shape[1]):
+                upper[b, target[j, k]] += level[j, k] * lower[b, j]
+
+
+class Thinned(Solver):
+    """Uniform loss commutes with the circuit: run it lossless, then drop photons at random."""
+
+    name = "slos"
+    complete = True
+
+    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
+        self.modes = tuple(Dense(experiment, read).rows)
+        self.photons, self.n = experiment.photons, sum(experiment.photons)
+        self.totals = tuple(range(self.n, -1, -1))
+        self.size = basis.size(len(self.modes) + 1, self.n)
+
+    def table(self) -> np.ndarray:
+        return basis.graded(len(self.modes), range(self.n, -1, -1))
+
+    def cost(self, gradient: bool) -> Cost:
+        time, memory = slos.cost(len(self.modes), self.n, gradient)
+        moves = len(self.modes) * basis.size(len(self.modes) + 1, self.n - 1)
+        time += (2 * moves + 1e4 * self.n) * (1 + gradient)
+        return Cost(time, memory + 14 * moves + 24 * self.size)
+
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+        rows, n, sources = list(self.modes), self.n, T.shape[2]
+        survival = (abs(T) ** 2).sum(axis=(1, 2)) / sources
+        dark = survival < 1e-200
+        root = np.sqrt(np.where(dark, 1.0, survival))[:, None, None]
+        U = np.where(dark[:, None, None], np.eye(len(rows), sources), T[:, rows] / root)
+        kept, lost = (
+            survival[:, None],
+            np.where(1 - survival > NEGLIGIBLE, 1 - survival, 0)[:, None],
+        )
+        ways = [slos.probabilities(U, self.photons)]  # ways[d]: C(n, d) P(what d losses leave)
+        for d in range(1, n + 1):
+            target, level, _ = sector_moves(len(rows), n - d)
+            ways.append(np.zeros((len(T), len(target))))
+            _drop(target, level, ways[-2], ways[-1])
+            ways[-1] /= d
+        chances = [kept ** (n - d) * lost**d for d in range(n + 1)]
+
+        def pull_back(bar: np.ndarray) -> np.ndarray:
+            bars = np.split(bar, np.cumsum([way.shape[1] for way in ways])[:-1], axis=1)
+            survival_bar, carried = np.zeros(len(T)), bars[n] * chances[n]
+            for d in reversed(range(n + 1)):
+                slope = (n - d) * kept ** max(n - d - 1, 0) * lost**d
+                slope -= d * kept ** (n - d) * lost ** max(d - 1, 0)
+                survival_bar += (bars[d] * ways[d] * slope).sum(axis=1)
+                if d:
+                    target, level, _ = sector_moves(len(rows), n - d)
+                    lower, carried = carried / d, bars[d - 1] * chances[d - 1]
+                    _undrop(target, level, carried, lower)
+            U_bar = slos.probabilities_vjp(U, self.photons, carried)
+            along = (U_bar.conj() * U).real.sum(axis=(1, 2), keepdims=True) / sources
+            T_bar = (U_bar - along * U) / root + survival_bar[
+                :, None, None
+            ] * 2 / sources * root * U
+            return embed(T, rows, np.where(dark[:, None, None], 0, T_bar))
+
+        return np.hstack([way * chance for way, chance in zip(ways, chances)]), pull_back

@@ -1,0 +1,173 @@
+"""Any input, loss and herald, by adding one photon at a time.
+
+The modes form three registers: heralded ones, capped at their pattern; hidden ones, which are
+summed over; and watched ones. A state is one dense block for each split of the photons among them.
+Splits that leave the heralds too few photons are never made.
+
+A photon that is lost at its source, or distinguishable, does not interfere: it walks through the
+distribution instead. The mixture over which photons interfere is a tree. Its branches share their
+amplitudes on the way down, and are added up before each walk on the way back.
+"""
+
+from functools import cached_property
+from math import inf, lgamma
+
+import numpy as np
+
+from ...errors import LimitError
+from ...model import basis
+from ...model.experiment import Experiment
+from ..base import Cost, Pullback, Solver
+from ..kernels.polynomial import Moves, capped_moves
+from .noisy_pass import Run
+
+_BLOCK_OVERHEAD = 1.2e4  # Nanoseconds of Python for one move on one block.
+_LOG_AMPLIFICATION = 10.0  # Rounding errors may grow by e to this power, and stay under 1e-11.
+
+
+class Mixture(Solver):
+    """The distribution on the watched modes, jointly with the heralds' success."""
+
+    name = "slos"
+    coherent = False
+
+    def __init__(self, experiment: Experiment, read: tuple[int, ...], full_rank: bool) -> None:
+        """`full_rank` keeps an extra mode for every source, which a transmission's slope needs."""
+        self.experiment, self.watched = experiment, experiment.watched(read)
+        self.caps = list(experiment.pinned.values())
+        self.seen = [*experiment.pinned, *self.watched]
+        self.hidden = experiment.hidden(self.seen)
+        sources, leak = len(experiment.photons), experiment.leak
+        phases_matter = self.coherent or bool(experiment.superpositions)
+        self.dilated = leak == "general" or (phases_matter and leak != "none")
+        self.dilated |= len(self.hidden) > sources
+        self.source_loss = leak != "none" and not self.dilated
+        rank = sources if full_rank else min(sources, len(self.hidden) + experiment.loss_sites)
+        self.widths = (
+            len(self.caps),
+            rank if self.dilated else len(self.hidden),
+            len(self.watched),
+        )
+        self.taken, self.complete = sum(self.caps), not self.caps
+        self.spare = experiment.emitted[0] - self.taken
+        self.noisy = [s for s in range(sources) if self.source_loss or experiment.purity[s] < 1]
+        self.modes = self.watched
+        self.totals = experiment.totals(not self.hidden, self.taken)
+        self.splits = [(self.taken, 0, total) for total in self.totals]
+
+    @property
+    def size(self) -> float:  # type: ignore[override]
+        return sum(
+            basis.size(self.widths[1], hidden) * basis.size(self.widths[2], watched)
+            for _, hidden, watched in self.splits
+        )
+
+    def table(self) -> np.ndarray:
+        return basis.graded(len(self.modes), [split[2] for split in self.splits])
+
+    @cached_property
+    def herald_moves(self) -> list[Moves]:
+        """The moves of the heralded register, by the photons in it."""
+        return [capped_moves(self.caps, photons) for photons in range(self.taken)]
+
+    @property
+    def handicap(self) -> float:
+        # Imperfect sources add their photons one source after another, which amplifies rounding.
+        photons = self.experiment.photons
+        groups = [photons[s] for s in self.noisy if photons[s] > 2]
+        groups.append(sum(n for s, n in enumerate(photons) if n > 2 and s not in self.noisy))
+        growth = (lgamma(sum(groups) + 1) - sum(lgamma(n + 1) for n in groups)) / 2
+        return 1e15 if growth > _LOG_AMPLIFICATION else 0.0
+
+    def check(self) -> None:
+        if self.handicap:
+            raise LimitError(
+                f"`occupations` {list(self.experiment.photons)} are too bunched to simulate "
+                "accurately with imperfect sources or unequal input loss; the limit is about "
+                "15 photons in each of two wires. Use fewer photons, or ideal "
+                "sources with uniform loss."
+            )
+
+    def _layers(self, hidden: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each number of photons: the entries of a state, and the (products, blocks) that
+        adding a photon to it takes."""
+        heralded, width = basis.capped_sizes(self.caps), hidden + self.widths[2]
+        spare = np.arange(max(self.spare, 0) + 1)
+        entries = np.convolve(heralded, [min(basis.size(width, int(n)), 1e100) for n in spare])
+        blocks = np.convolve(heralded > 0, spare * bool(hidden) + 1) * np.count_nonzero(self.widths)
+        return entries, np.column_stack([entries * (width + len(self.caps)), blocks])
+
+    def _work(self) -> np.ndarray:
+        """The (products, blocks) of one pass."""
+        experiment, (entries, adding) = self.experiment, self._layers(self.widths[1])
+        walking = np.cumsum(self._layers(0)[1], axis=0)
+        waiting = sum(experiment.photons[s] for s in self.noisy)
+        ideal, last = sum(experiment.photons) - waiting, len(adding) - 1
+        work = experiment.n_inputs * adding[:ideal].sum(axis=0)
+        branches = np.zeros(ideal + 1)  # How many branches hold each number of photons.
+        branches[ideal] = 1
+        for source in self.noisy:
+            count = experiment.photons[source]
+            waiting -= count
+            branches = np.convolve(branches, np.ones(count + 1))
+            held = np.clip(np.arange(len(branches)) - 1, 0, last)
+            each = adding[held] + walking[np.minimum(held + waiting, last)]
+            each[:, 0] += 1.5 * entries[np.minimum(held + 1, last)]
+            work += branches * count / (count + 1) @ each
+        return work + (experiment.emitted[0] - sum(experiment.photons)) * walking[-1]
+
+    def cost(self, gradient: bool) -> Cost:
+        if len(self.noisy) > 50 or len(self.caps) > 100:
+            return Cost(inf, inf)
+        products, blocks = self._work()
+        time = 2 * products + _BLOCK_OVERHEAD * blocks + 3e4
+        moves = sum(width * basis.size(width + 1, self.spare - 1) for width in self.widths[1:])
+        memory = 14 * (moves + basis.capped_sizes(self.caps).sum() * len(self.caps))
+        memory += 40 * self._layers(self.widths[1])[0].sum() + 16 * self.size * (
+            1 + len(self.noisy)
+        )
+        if gradient:  # The reverse pass keeps every block.
+            return Cost(3 * time, memory + 8 * products + 1e3 * blocks)
+        return Cost(time, memory)
+
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+        run = Run(self, T, gradient)
+        state = run.ideal_photons()
+        if not self.coherent:
+            state = run.extra_photons(run.mix(state, 0))
+        dtype = complex if self.coherent else float
+        nodes = [run.block(state, split, dtype) for split in self.splits]
+        parts = [node.value.reshape(len(T), -1) for node in nodes]
+
+        def pull_back(bar: np.ndarray) -> np.ndarray:
+            edges = np.cumsum([part.shape[1] for part in parts])
+            for node, piece in zip(nodes, np.split(bar, edges, axis=1)):
+                node.cotangent()[...] += piece.reshape(node.value.shape)
+            return run.reverse()
+
+        return np.hstack([np.zeros((len(T), 0), dtype), *parts]), pull_back
+
+
+class MixtureAmplitudes(Mixture):
+    """The amplitudes on the watched and hidden modes, for identical photons."""
+
+    coherent = True
+
+    def __init__(self, experiment: Experiment, read: tuple[int, ...], full_rank: bool) -> None:
+        super().__init__(experiment, read, full_rank)
+        self.modes = (*range(-self.widths[1], 0), *self.watched)
+        self.totals = None if self.widths[1] else self.totals
+        self.splits = [
+            (self.taken, hidden, total - self.taken - hidden)
+            for total in experiment.emitted
+            for hidden in range(total - self.taken + 1)
+            if self.widths[1] or not hidden
+        ]
+
+    def table(self) -> np.ndarray:
+        blocks = [np.zeros((0, len(self.modes)), np.int16)]
+        for split in self.splits:
+            outer, inner = (basis.sector(*pair) for pair in zip(self.widths[1:], split[1:]))
+            left, right = np.repeat(outer, len(inner), axis=0), np.tile(inner, (len(outer), 1))
+            blocks.append(np.hstack([left, right]))
+        return np.vstack(blocks)

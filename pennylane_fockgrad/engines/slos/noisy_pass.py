@@ -1,0 +1,162 @@
+"""The arithmetic of the mixture solver, forward and in reverse. `mixture.py` gives the method."""
+
+from functools import cache
+from math import comb, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ...model import basis
+from ..base import embed
+from ..dilation import NEGLIGIBLE, dilate
+from ..kernels.polynomial import Node, Trace, sector_moves
+from .amplitudes import photon_order
+
+Split = tuple[int, ...]  # The photons in the heralded, hidden and watched registers.
+State = dict[Split, Node]
+
+
+class Run:
+    """One pass over a batch of matrices."""
+
+    def __init__(self, solver: Any, T: np.ndarray, gradient: bool) -> None:
+        self.solver, self.experiment, self.T = solver, solver.experiment, T
+        self.trace = Trace(gradient)
+        self.moves = cache(sector_moves)  # The shared cache takes no large table.
+        seen, cut = T[:, solver.seen], solver.widths[0]
+        if solver.dilated:
+            hidden, self.hidden_pullback = dilate(seen, solver.widths[1])
+        else:
+            hidden = T[:, solver.hidden]
+        self.columns = [self._by_source(part) for part in (seen[:, :cut], hidden, seen[:, cut:])]
+        chances = abs(seen) ** 2
+        registers = chances[:, :cut], chances[:, :0], chances[:, cut:]
+        self.chances = [self._by_source(part) for part in registers]
+        # The chances that a walking photon is not seen, and that a photon is lost at its source.
+        unseen, lost = 1 - chances.sum(axis=1), 1 - (abs(T) ** 2).sum(axis=1)
+        self.unseen, self.lost = (
+            self._by_source(np.where(chance > NEGLIGIBLE, chance, 0)[:, None])
+            for chance in (unseen, lost)
+        )
+        self.roots = np.sqrt(np.arange(self.experiment.emitted[0] + 2))
+        self.heralded = basis.capped_sizes(solver.caps)
+
+    def _by_source(self, array: np.ndarray) -> Node:
+        value = np.ascontiguousarray(array.transpose(2, 0, 1))
+        return Node(value, np.zeros_like(value))
+
+    @staticmethod
+    def _of(node: Node, source: int) -> Node:
+        return Node(node.value[source], node.cotangent()[source])
+
+    def block(self, state: State, split: Split, dtype: DTypeLike) -> Node:
+        """The block of `split`, made of zeros if it is new."""
+        if split not in state:
+            sizes = map(basis.size, self.solver.widths[1:], split[1:])
+            shape = (len(self.T), int(self.heralded[split[0]]), *map(int, sizes))
+            state[split] = Node(np.zeros(shape, dtype))
+        return state[split]
+
+    def _raise(self, old: State, forms: list[Node], source: int, weights: np.ndarray) -> State:
+        solver, new = self.solver, State()
+        for axis, forms_of_axis in enumerate(forms):
+            form = self._of(forms_of_axis, source)
+            for split, node in old.items() if form.value.size else ():
+                full = split[0] == solver.taken if axis == 0 else sum(split[1:]) >= solver.spare
+                if full:
+                    continue
+                moves = (
+                    self.moves(solver.widths[axis], split[axis])
+                    if axis
+                    else solver.herald_moves[split[0]]
+                )
+                higher = (*split[:axis], split[axis] + 1, *split[axis + 1 :])
+                target = self.block(new, higher, node.value.dtype)
+                inner = node.value[(0,) * (axis + 2)].size
+                self.trace.move(target, node, form, moves, weights, inner)
+        return new
+
+    def _add(self, new: State, old: State, scale: float, factor: Node | None = None) -> None:
+        for split, node in old.items() if scale else ():
+            self.trace.add(self.block(new, split, node.value.dtype), node, scale, factor)
+
+    def _photon(self, state: State, source: int, already: int) -> State:
+        return self._raise(state, self.columns, source, self.roots / sqrt(already + 1))
+
+    def _walk(self, old: State, source: int, chance: float) -> State:
+        """With probability `chance`, one distinguishable photon leaves `source`."""
+        if not chance:
+            return {}
+        new = self._raise(old, self.chances, source, np.full(len(self.roots), chance))
+        if self.unseen.value[source].any() or self.trace.recording:
+            self._add(new, old, chance, self._of(self.unseen, source))
+        return new
+
+    def ideal_photons(self) -> State:
+        """The amplitudes of the photons that always interfere."""
+        total = State()
+        for photons, amplitude in self.experiment.inputs():
+            counts = [0 if s in self.solver.noisy else n for s, n in enumerate(photons)]
+            state: State = {(0, 0, 0): Node(np.full((len(self.T), 1, 1, 1), amplitude))}
+            added = [0] * len(counts)
+            for source in photon_order(tuple(counts)):
+                state = self._photon(state, source, added[source])
+                added[source] += 1
+            if not self.experiment.superpositions:
+                return state
+            self._add(total, state, 1.0)
+        return total
+
+    def _distribution(self, state: State) -> State:
+        result = State()
+        for (heralded, _, watched), node in state.items():
+            target = self.block(result, (heralded, 0, watched), float)
+            target.value += (node.value.real**2 + node.value.imag**2).sum(axis=2, keepdims=True)
+
+            def undo(node: Node = node, target: Node = target) -> None:
+                node.cotangent()[...] += 2 * target.cotangent() * node.value
+
+            self.trace.record(undo)
+        return result
+
+    def mix(self, state: State, depth: int) -> State:
+        """The distribution once the imperfect sources from number `depth` on have fired."""
+        if depth == len(self.solver.noisy) or not state:
+            return self._distribution(state)
+        source = self.solver.noisy[depth]
+        count, purity = self.experiment.photons[source], self.experiment.purity[source]
+        result = State()
+        for k in range(count + 1):  # k photons interfere. By Horner's rule, the others then walk.
+            if k:
+                state = self._photon(state, source, k - 1) if purity else {}
+                before, result = result, self._walk(result, source, 1 - purity)
+                if self.solver.source_loss:
+                    self._add(result, before, purity, self._of(self.lost, source))
+            self._add(result, self.mix(state, depth + 1), comb(count, k) * purity**k)
+        return result
+
+    def extra_photons(self, result: State) -> State:
+        """The distribution with the second photons that g2 brings."""
+        for source in np.flatnonzero(self.experiment.extra).tolist():
+            chance = self.experiment.extra[source]
+            for _ in range(self.experiment.photons[source]):
+                before, result = result, self._walk(result, source, chance)
+                self._add(result, before, 1 - chance)
+        return result
+
+    def reverse(self) -> np.ndarray:
+        """The cotangent of T, once the last nodes have theirs."""
+        self.trace.reverse()
+        solver, T = self.solver, self.T
+
+        def joined(*nodes: Node) -> np.ndarray:
+            return np.concatenate([node.cotangent() for node in nodes], axis=2).transpose(1, 2, 0)
+
+        seen_bar = joined(self.columns[0], self.columns[2])
+        seen_bar += 2 * (joined(*self.chances) - joined(self.unseen)) * T[:, solver.seen]
+        if solver.dilated:
+            return embed(T, solver.seen, seen_bar + self.hidden_pullback(joined(self.columns[1])))
+        T_bar = embed(T, solver.seen, seen_bar) - 2 * joined(self.lost) * T
+        T_bar[:, solver.hidden] += joined(self.columns[1])
+        return T_bar

@@ -1,0 +1,1 @@
+"""A sparse state carried from herald to herald."""

@@ -1,0 +1,78 @@
+"""What the staged engine is expected to cost.
+
+How sparse the state stays depends on interference, so this is a guess from structure, and memory
+is checked again as the engine runs.
+"""
+
+from collections.abc import Sequence
+from math import prod
+
+from ...model import basis
+from ...model.experiment import Experiment
+from ..base import Cost
+from .schedule import Stage
+
+_STEP_TIME = 5e5  # The interpreter's share of sending one layer of one branch through a block.
+_HUGE = 1e60
+
+
+def _outcomes(experiment: Experiment, modes: set[int], outcomes: float) -> float:
+    """The patterns that an ideal state is expected to need on the `modes` touched so far."""
+    selected = {mode for group, _ in experiment.selections for mode in group}
+    if not selected.issuperset(experiment.lit.intersection(experiment.live)):
+        return 16 * outcomes
+    sizes = (basis.size(len(modes.intersection(g)), n) for g, n in experiment.selections)
+    return min(prod(max(size, 1.0) for size in sizes), outcomes)
+
+
+def _keeps_strangers(experiment: Experiment) -> bool:
+    """Whether a kept run can hold a distinguishable photon. An extra one needs a place to go."""
+    if (experiment.purity < 1).any() or not experiment.extra.any():
+        return experiment.distinguishable
+    selected = sorted(mode for group, _ in experiment.selections for mode in group)
+    counted = sum(experiment.heralds.values()) + sum(n for _, n in experiment.selections)
+    sealed = experiment.leak == "none" and not experiment.clicks
+    return not (
+        sealed and selected == sorted(experiment.live) and counted <= experiment.emitted[-1]
+    )
+
+
+def estimate(experiment: Experiment, stages: Sequence[Stage], outcomes: float) -> Cost:
+    """The cost of one run, for a circuit that ends in about `outcomes` patterns."""
+    strangers, modes = _keeps_strangers(experiment), set[int]()
+    time = peak = 0.0
+    present, rank, readings, rows = 0, 1.0, 1.0, 1.0
+    for stage in stages:
+        width, mixing, fired = len(stage.modes), 1.0, 0
+        for emission in stage.emissions:
+            most = sum(top for _, top in emission.limits(experiment))
+            fired += (
+                most if strangers or emission.terms else experiment.photons[emission.sources[0]]
+            )
+            # Where the conditions need every photon, a run that loses one is dropped at once.
+            if not emission.terms and (strangers or (emission.losses and not stage.before)):
+                mixing = min(mixing * (most + 1), _HUGE)
+        present += fired
+        inside, layers = min(present, width), max(present, 1) if strangers else 1
+        inputs = min(rows, basis.size(width + 1, inside))
+        local = min(inputs * basis.size(width + stage.rank, inside), _HUGE)
+        modes = modes.union(stage.modes).difference(stage.heralds)
+        present = max(present - sum(experiment.heralds[mode] for mode in stage.heralds), 0)
+        swelling, before = 1.0, rows * rank
+        if strangers:
+            # Such a photon can be in any mode, but each block spreads it only so far.
+            modes.difference_update(stage.finished)
+            readings = min(readings * 2.0 ** min(len(stage.finished) / 2, 100), outcomes)
+            present = int(max(min(present, stage.room), 0))
+            spread = float(min(len(modes), 2 * width)) ** min(present, 40)
+            rows = max(min(spread, rows * width**2 * mixing, _HUGE), 1.0)
+            swelling = mixing * 2.0 ** min(fired, 100)  # Within the block, before its heralds.
+        else:
+            limit = _outcomes(experiment, modes, outcomes)
+            rows = max(min(basis.size(len(modes), present), limit, _HUGE), 1.0)
+        rank = min(rank * mixing * basis.size(stage.rank + 1, inside), rows)
+        entries = readings * max(rows * rank, before * swelling)
+        time += _STEP_TIME * layers**2 + 20 * local * mixing + 20 * rows * (len(modes) + 4)
+        time += 100 * entries * layers + readings * rows * rank**2 / 2
+        peak = max(peak, 16 * local + 64 * entries + 32 * rows * len(modes))
+    return Cost(time, peak)

@@ -1,0 +1,103 @@
+"""A sparse state carried from herald to herald, for long chains of heralded gates.
+
+The state is renormalised at every stage, and the logarithm of the success probability is kept
+apart. Runs that hold too few or too many photons for the conditions ahead are discarded at once.
+"""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model import basis
+from ...model.experiment import Experiment
+from .. import transfer
+from ..base import Cost
+from ..dilation import dilate
+from .branches import joined
+from .cost import estimate
+from .schedule import Emission, Stage, schedule
+from .state import UNLIMITED, Passage, State, source_chances
+
+
+class Final(NamedTuple):
+    """The normalised state of the runs that may yet be kept. It is empty if there are none.
+
+    With distinguishable photons, which can only be counted, just its diagonal has a meaning.
+    """
+
+    table: np.ndarray  # (patterns, 1, live modes)
+    vectors: np.ndarray  # (patterns, rank)
+    log_success: float
+
+
+class Staged:
+    """Runs one circuit at a time."""
+
+    name = "staged"
+
+    def __init__(self, experiment: Experiment, memory: float) -> None:
+        self.experiment, self.memory = experiment, memory
+        self.stages = schedule(experiment)
+
+    def cost(self, outcomes: float) -> Cost:
+        """An estimate, for a circuit that ends in about `outcomes` patterns."""
+        return estimate(self.experiment, self.stages, outcomes)
+
+    def run(self, row: np.ndarray) -> Final:
+        """The final state for one row of parameters."""
+        state = State(self.memory)
+        for members, terms in self.experiment.superpositions:
+            if not members:  # The vacuum, with a phase.
+                state.superpose([], terms)
+        for stage in self.stages:
+            for emission in stage.emissions:
+                self._fire(state, emission, row)
+            if len(state.branches) > 1 or any(emission.losses for emission in stage.emissions):
+                state.keep(stage.before)
+                state.normalise(resolution=0.0)  # Counting photons involves no cancellation.
+            state.apply(stage.modes, self._passage(stage, row), len(stage.heralds))
+            state.keep(stage.after)
+            state.normalise()
+            if not state.branches:
+                empty = np.zeros((0, 1, len(self.experiment.live)), np.int16)
+                return Final(empty, np.zeros((0, 1), complex), 0.0)
+            state.compress()
+        return self._final(state)
+
+    def _fire(self, state: State, emission: Emission, row: np.ndarray) -> None:
+        if emission.terms:
+            state.superpose(emission.modes, emission.terms)
+            return
+        experiment, (source,) = self.experiment, emission.sources
+        noise = experiment.purity[source], experiment.extra[source]
+        transmission = prod(row[slot] for slot in emission.losses)
+        state.emit(
+            emission.modes[0], source_chances(experiment.photons[source], *noise, transmission)
+        )
+
+    def _passage(self, stage: Stage, row: np.ndarray) -> Passage:
+        experiment, T = self.experiment, transfer.matrices(stage.program, row[None])
+        matrix = np.concatenate([T, dilate(T, stage.rank)[0]], axis=1) if stage.rank else T
+        # Distinguishable photons can only be counted, so they are counted as early as possible.
+        counted = stage.finished if experiment.distinguishable else []
+        least = [experiment.heralds[mode] for mode in stage.heralds] + [0] * len(counted)
+        caps = [experiment.pinned.get(mode, UNLIMITED) for mode in stage.heralds]
+        for mode in counted:
+            limits = (budget.most for budget in stage.after if mode in budget.modes)
+            caps.append(int(min([UNLIMITED, *limits])))
+        detected = [stage.modes.index(mode) for mode in (*stage.heralds, *counted)]
+        return Passage(matrix, detected, np.array(least, np.int16), np.array(caps, np.int16))
+
+    def _final(self, state: State) -> Final:
+        live = self.experiment.live
+        if not self.experiment.distinguishable:
+            columns = state.columns(live)
+            table, vectors, _ = joined(state.branches, state.check)
+            return Final(table[:, :, columns], vectors, state.log_success)
+        seen, place = basis.distinct(np.concatenate([branch.seen for branch in state.branches]))
+        weights = [(abs(branch.vectors) ** 2).sum(axis=0) for branch in state.branches]
+        table = np.zeros((len(seen), 1, len(live)), np.int16)
+        table[:, 0, [live.index(mode) for mode in state.detectors]] = seen
+        roots = np.sqrt(np.bincount(place, np.concatenate(weights)))
+        return Final(table, roots[:, None].astype(complex), state.log_success)

@@ -1,0 +1,1 @@
+"""A tape as a differentiable function of its traced parameters."""

@@ -1,0 +1,1 @@
+"""A circuit function as one primitive of each array framework."""

@@ -1,0 +1,1 @@
+"""The generalized parameter-shift rule, on tapes and on parameter vectors."""

@@ -1,0 +1,97 @@
+"""Measurements as functions of pieces that are linear in the state.
+
+Shift rules hold for linear pieces only. A heralded value is a ratio of two, and a variance is
+<O^2> - <O>^2. A jet is the list (f, f', f'', ...) of a quantity's derivatives.
+"""
+
+from collections.abc import Sequence
+from math import comb
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from ...errors import HeraldError
+from ...lowering.lower import Lowered
+from ...ops.measurements import ShiftedSuccessProbability, SuccessProbability
+from ...tensors import is_abstract, to_numpy
+from ..checks import check_rounding
+
+Jet = list[Any]
+
+
+def aligned(scalars: Any, like: Any) -> Any:
+    """`scalars`, with the trailing axes that make it broadcast against `like`."""
+    missing = qml.math.ndim(like) - qml.math.ndim(scalars)
+    return qml.math.reshape(scalars, (*qml.math.shape(scalars), *(1,) * missing))
+
+
+def _quotient(top: Jet, bottom: Jet) -> Jet:
+    bottom = [aligned(value, top[0]) for value in bottom]
+    divisor = qml.math.where(bottom[0] == 0, bottom[0] + 1, bottom[0])
+    jet: Jet = []
+    for k, value in enumerate(top):
+        jet.append((value - sum(comb(k, j) * jet[j] * bottom[k - j] for j in range(k))) / divisor)
+    return jet
+
+
+class Pieces:
+    """The measurements of a tape's shifted copies, and the way back to the user's."""
+
+    def __init__(self, tape: Any, lowered: Lowered) -> None:
+        self.kinds = [readout.kind for readout in lowered.readouts]
+        self.conditioned = lowered.circuit.conditioned and set(self.kinds) != {"success"}
+        self.linear = not self.conditioned and "var" not in self.kinds
+        self._already_shifted = any(readout.shifted for readout in lowered.readouts)
+        with qml.QueuingManager.stop_recording():
+            means = [qml.expval(m.obs) for m, k in zip(tape.measurements, self.kinds) if k == "var"]
+            self.unshifted = [*tape.measurements, *means]
+            self.shifted = list(self.unshifted)
+            if self.conditioned:
+                self.unshifted.append(SuccessProbability())
+                self.shifted.append(ShiftedSuccessProbability())
+
+    def split(self, results: Sequence[Any]) -> list[Any]:
+        """The pieces, from the results of one circuit: one for each of its measurements."""
+        pieces = list(results[: len(self.shifted)])
+        means = iter(pieces[len(self.kinds) :])
+        for index, kind in enumerate(self.kinds):
+            if kind == "var":
+                pieces[index] = pieces[index] + next(means) ** 2
+        if not self.conditioned:
+            return pieces
+        success = pieces[-1]
+        kinds = self.kinds + ["expval"] * (len(pieces) - len(self.kinds) - 1) + ["success"]
+        return [
+            piece if kind == "success" else piece * aligned(success, piece)
+            for piece, kind in zip(pieces, kinds)
+        ]
+
+    def derivative(self, jets: Sequence[Jet]) -> list[Any]:
+        """The highest derivative of each of the user's measurements, from the pieces' jets."""
+        order, means, derivatives = len(jets[0]) - 1, iter(jets[len(self.kinds) :]), []
+        for kind, jet in zip(self.kinds, jets):
+            value = (jet if kind == "success" else self._conditional(jet, jets))[-1]
+            if kind == "var":
+                mean = self._conditional(next(means), jets)
+                value = value - sum(
+                    comb(order, j) * mean[j] * mean[order - j] for j in range(order + 1)
+                )
+            derivatives.append(value)
+        return derivatives
+
+    def _conditional(self, jet: Jet, jets: Sequence[Jet]) -> Jet:
+        return _quotient(jet, jets[-1]) if self.conditioned else jet
+
+    def check(self, unshifted: Sequence[Any], results: Sequence[Sequence[Any]]) -> None:
+        """Refuse to divide by a success probability that is too small, given all the results."""
+        if not self.conditioned or self._already_shifted or is_abstract(unshifted[0]):
+            return
+        index = len(self.shifted) - 1
+        success = to_numpy(unshifted[index])
+        if not (success > 1e-300).all():
+            raise HeraldError(
+                f"The success probability is {success.min():.3g} here, too small to divide by. "
+                "Differentiate the QNode with `diff_method='gpsr'`, which rescales it."
+            )
+        check_rounding(np.array([to_numpy(result[index]) for result in results]), success)

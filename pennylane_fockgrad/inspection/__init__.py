@@ -1,0 +1,1 @@
+"""Questions about a QNode that run no circuit."""

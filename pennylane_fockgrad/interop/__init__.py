@@ -1,1 +1,0 @@
-"""Bridges to qubit circuits and to Perceval."""

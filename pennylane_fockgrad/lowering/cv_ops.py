@@ -1,0 +1,74 @@
+"""PennyLane's own continuous-variable operations, recognised by name.
+
+Newer PennyLane releases no longer have these classes, so none is imported.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import pennylane as qml
+
+from ..ops.base import Photonic
+from ..ops.gates import Beamsplitter, Interferometer, PhaseShifter
+from ..ops.observables import FockProjector, Number
+from ..ops.states import FockState
+from ..ops.validation import UnsupportedError
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "FockState": FockState,
+    "Rotation": PhaseShifter,
+    "Beamsplitter": Beamsplitter,
+    "InterferometerUnitary": Interferometer,
+}
+
+OBSERVABLES: dict[str, Callable[..., Any]] = {
+    "NumberOperator": Number,
+    "TensorN": lambda wires: qml.prod(*(Number([wire]) for wire in wires)),
+    "FockStateProjector": FockProjector,
+}
+
+_NOT_CONSERVING = {
+    "CatState",
+    "CoherentState",
+    "ControlledAddition",
+    "ControlledPhase",
+    "CubicPhase",
+    "DisplacedSqueezedState",
+    "Displacement",
+    "DisplacementEmbedding",
+    "GaussianState",
+    "QuadraticPhase",
+    "SqueezedState",
+    "Squeezing",
+    "SqueezingEmbedding",
+    "ThermalState",
+    "TwoModeSqueezing",
+}
+_NOT_LINEAR = {"Kerr", "CrossKerr"}
+_CUT_OFF = {"FockStateVector", "FockDensityMatrix"}
+_QUADRATURES = {"QuadX", "QuadP", "QuadOperator", "PolyXP"}
+
+
+def refusal(op: Any) -> UnsupportedError:
+    """The error for an operator that linear optics with single photons lacks."""
+    if op.name in _NOT_CONSERVING:
+        reason = (
+            "it does not conserve photon number. Prepare photons with `fg.FockState` or "
+            "`fg.FockSuperposition`, or use a Gaussian simulator"
+        )
+    elif op.name in _NOT_LINEAR:
+        reason = "it is not linear optics. Get a nonlinearity from ancilla photons and `fg.Herald`"
+    elif op.name in _CUT_OFF:
+        reason = "it needs a cutoff. Use `fg.FockSuperposition`"
+    elif op.name in _QUADRATURES:
+        reason = "quadratures are not built in. Write it with `fg.BoseObservable`"
+    elif op.name in OPERATIONS or isinstance(op, Photonic):
+        reason = "it is an operation, not an observable. Measure `fg.Number` or `fg.FockProjector`"
+    elif isinstance(getattr(op, "base", None), Photonic):
+        reason = "gates take only adjoints and positive whole powers, and observables only powers"
+    else:
+        reason = (
+            "wires are optical modes here, not qubits. Use this package's gates and observables; "
+            "for a qubit circuit, use `fg.dual_rail` or the device 'fockgrad.dualrail'"
+        )
+    return UnsupportedError(f"{op.name} on wires {op.wires.tolist()} is not supported: {reason}.")

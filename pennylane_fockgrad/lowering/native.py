@@ -1,0 +1,80 @@
+"""Rewriting any supported operation as our own."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pennylane as qml
+
+from ..errors import FockgradError
+from ..ops.base import Gate, Photonic
+from ..ops.loss import Loss
+from ..ops.observables import Observable
+from ..ops.validation import UnsupportedError
+from . import cv_ops as legacy
+
+_IGNORED = {"Barrier", "Identity", "Snapshot", "WireCut"}
+
+
+def base_of(op: Any) -> tuple[Any, bool]:
+    """Return the operation under any adjoints, and whether it is inverted."""
+    inverted = False
+    while not isinstance(op, Photonic) and isinstance(op, qml.ops.op_math.Adjoint):
+        op, inverted = op.base, not inverted
+    return op, inverted
+
+
+def _acts_on_qubits(op: Any) -> bool:
+    """Such a gate is refused by name, even where it would decompose into nothing."""
+    return type(op).__module__.startswith("pennylane.ops.qubit")
+
+
+def _decomposed(op: Any) -> list[Any]:
+    try:
+        return native(op.decomposition())
+    except UnsupportedError as error:
+        raise UnsupportedError(f"In {op.name}: {error}") from None
+    except ValueError as error:
+        if op.name != "Interferometer" or isinstance(error, FockgradError):
+            raise
+        raise FockgradError(
+            f"qml.Interferometer {str(error).strip()}. `mesh` is 'rectangular' or 'triangular', "
+            "and `beamsplitter` is 'pennylane' or 'clements'."
+        ) from None
+
+
+def _rewrite(op: Any) -> list[Any]:
+    base, inverted = base_of(op)
+    if isinstance(base, Observable) or base.name in legacy.OBSERVABLES:
+        raise UnsupportedError(
+            f"{base.name} is an observable, not a gate. Return it in `qml.expval` or `qml.var`."
+        )
+    if isinstance(base, qml.ops.op_math.SProd | qml.ops.op_math.Sum):
+        raise UnsupportedError(
+            f"{base.name} on wires {base.wires.tolist()} stands among the gates, but is none. If "
+            "it is part of an observable with a trainable coefficient c, autograd has left it "
+            "behind: write `qml.s_prod(c, observable)` or `qml.dot`, not `c * observable`."
+        )
+    if isinstance(base, Photonic):
+        if inverted and (not isinstance(base, Gate) or isinstance(base, Loss)):
+            raise UnsupportedError(
+                f"{base.name} is not unitary, so it has no adjoint. Move it out of `qml.adjoint`."
+            )
+        return [op]
+    if base.name in _IGNORED:
+        return []
+    if base.name in legacy.OPERATIONS:
+        parts = [legacy.OPERATIONS[base.name](*base.data, wires=base.wires)]
+    elif base.has_decomposition and not _acts_on_qubits(base):
+        parts = _decomposed(base)
+    else:
+        raise legacy.refusal(base)
+    return native(qml.adjoint(part) for part in reversed(parts)) if inverted else parts
+
+
+def native(operations: Iterable[Any]) -> list[Any]:
+    """Return our own operations, and adjoints of our gates, that do the same."""
+    result: list[Any] = []
+    with qml.QueuingManager.stop_recording():
+        for op in operations:
+            result += [op] if isinstance(op, Gate) else _rewrite(op)
+    return result

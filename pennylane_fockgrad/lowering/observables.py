@@ -1,0 +1,127 @@
+"""Expanding a PennyLane observable into a sum of products of factors."""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+import pennylane as qml
+
+from ..errors import FockgradError, LimitError
+from ..model.circuit import Circuit
+from ..model.factors import Count, Ladder, Lookup, Match, Overlap, Sign, Term, commutes, multiply
+from ..ops import observables
+from ..ops.validation import check_constant
+from ..tensors import is_abstract, is_live, shape_of, to_numpy
+from . import cv_ops as legacy
+from .build import live_modes
+
+# A coefficient is a number, or a tensor of the user's framework while it is being trained.
+Polynomial = dict[Term, Any]
+
+_MOST_PRODUCTS = 200_000
+
+
+def collect(terms: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    """Add up the coefficients of equal terms."""
+    total: dict[Any, Any] = {}
+    for term, coefficient in terms:
+        total[term] = total[term] + coefficient if term in total else coefficient
+    return total
+
+
+def _product(left: Polynomial, right: Polynomial) -> Polynomial:
+    if len(left) * len(right) > _MOST_PRODUCTS:
+        raise LimitError(
+            f"Multiplying out the `observable` takes {len(left) * len(right)} products at once, "
+            f"and the limit is {_MOST_PRODUCTS}. Write it as a `fg.DiagonalObservable`."
+        )
+    return collect((multiply(a, b), x * y) for a, x in left.items() for b, y in right.items())
+
+
+def _scalar(value: Any) -> Any:
+    if not is_live(value):
+        number = check_constant("An observable", "coefficient", value)
+        return number if number.imag else number.real
+    if shape_of(value):
+        raise FockgradError(
+            f"An observable's `coefficient` must be a scalar, but got shape {shape_of(value)}. "
+            "Measure the terms apart, and weigh them outside the QNode."
+        )
+    if not is_abstract(value):
+        check_constant("An observable", "coefficient", to_numpy(value))
+    return value
+
+
+def _bose(modes: tuple[int, ...], words: Any) -> Polynomial:
+    """Diagonal words become polynomials in the counts; the others stay one factor."""
+    terms: list[tuple[Term, Any]] = []
+    for up, down, coefficient in words:
+        if up == down:
+            falling: list[Polynomial] = [
+                {(Count((mode,)),): 1.0, (): -float(k)}
+                for mode, power in zip(modes, up)
+                for k in range(power)
+            ]
+            falling.append({(): coefficient.real})
+            terms += reduce(_product, falling).items()
+    if rest := tuple(word for word in words if word[0] != word[1]):
+        terms.append(((Ladder(modes, rest),), 1.0))
+    return collect(terms) or {(): 0.0}
+
+
+def _leaf(op: Any, circuit: Circuit) -> Polynomial:
+    modes = tuple(live_modes(op.name, op.wires, circuit.live, circuit.wires))
+    settings = op.hyperparameters
+    if isinstance(op, observables.Number):
+        return {(Count(modes),): 1.0}
+    if isinstance(op, observables.FockProjector):
+        return {(Match(modes, settings["pattern"]),): 1.0}
+    if isinstance(op, observables.Parity):
+        return {(Sign(modes),): 1.0}
+    if isinstance(op, observables.DiagonalObservable):
+        return {(Lookup(modes, settings["values"]),): 1.0}
+    if isinstance(op, observables.BoseObservable):
+        return _bose(modes, settings["sentence"])
+    terms = settings["amplitudes"]
+    return {(Overlap(modes, terms) if len(terms) > 1 else Match(modes, terms[0][0]),): 1.0}
+
+
+def _expand(op: Any, circuit: Circuit) -> Polynomial:
+    math = qml.ops.op_math
+    if isinstance(op, observables.Observable):
+        return _leaf(op, circuit)
+    if op.name == "Identity":
+        return {(): 1.0}
+    if isinstance(op, math.Sum):
+        return collect(item for part in op.operands for item in _expand(part, circuit).items())
+    if isinstance(op, math.Prod):
+        return reduce(_product, (_expand(part, circuit) for part in op.operands))
+    if isinstance(op, math.SProd):
+        return _product({(): _scalar(op.scalar)}, _expand(op.base, circuit))
+    if isinstance(op, math.Pow):
+        if is_live(op.z) or op.z < 0 or op.z != int(op.z):
+            raise FockgradError(
+                f"The `exponent` of an observable must be a whole, non-negative number, but got "
+                f"{op.z}. For other functions of the counts, use `fg.DiagonalObservable`."
+            )
+        return reduce(_product, [_expand(op.base, circuit)] * int(op.z), {(): 1.0})
+    if op.name in legacy.OBSERVABLES:
+        with qml.QueuingManager.stop_recording():
+            return _expand(legacy.OBSERVABLES[op.name](*op.data, wires=op.wires), circuit)
+    raise legacy.refusal(op)
+
+
+def expand(observable: Any, circuit: Circuit) -> Polynomial:
+    """Return a Hermitian `observable` as `{term: coefficient}`."""
+    polynomial = _expand(observable, circuit)
+    for term, coefficient in polynomial.items():
+        partner = coefficient if commutes(term) else polynomial.get(term[::-1], 0.0)
+        if is_abstract(coefficient) or is_abstract(partner):
+            continue
+        mine, theirs = to_numpy(coefficient), to_numpy(partner)
+        if abs(mine - theirs.conjugate()) > 1e-10 * abs(mine):
+            raise FockgradError(
+                f"The `observable` must be Hermitian, but got {observable}. Use real "
+                "coefficients, and write a product that does not commute as A @ B + B @ A."
+            )
+    return polynomial

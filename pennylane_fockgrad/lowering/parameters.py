@@ -1,0 +1,64 @@
+"""Parameter values as rows of one flat vector."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import FockgradError
+from ..model.circuit import Circuit, Parameter
+from ..ops.validation import check_fraction, check_unitary, unitarity_error
+from ..tensors import shape_of, to_numpy
+
+
+def is_batched(parameter: Parameter, value: Any) -> bool:
+    """Whether `value` has a batch axis."""
+    return len(shape_of(value)) > len(parameter.shape)
+
+
+def batch_size(circuit: Circuit, values: Sequence[Any]) -> int | None:
+    """The common length of the batch axes, if any."""
+    sizes = {
+        shape_of(value)[0]: parameter
+        for parameter, value in zip(circuit.parameters, values)
+        if is_batched(parameter, value)
+    }
+    if len(sizes) > 1:
+        found = ", ".join(f"{size} in `{p.name}` of {p.gate}" for size, p in sizes.items())
+        raise FockgradError(f"Batches must have one length, but got {found}. Make them equal.")
+    return next(iter(sizes), None)
+
+
+def _matrix_slots(parameter: Parameter, matrix: np.ndarray) -> np.ndarray:
+    matrix = matrix.astype(complex).reshape(-1, *parameter.shape)
+    if not unitarity_error(matrix) < 1e-14:
+        check_unitary(parameter.gate, matrix, tolerance=1e-5)
+        for _ in range(2):  # Newton steps to the nearest unitary, so probabilities add up to 1.
+            matrix = 1.5 * matrix - 0.5 * matrix @ matrix.conj().swapaxes(1, 2) @ matrix
+    return np.stack([matrix.real, matrix.imag], axis=1)
+
+
+def _not_real(parameter: Parameter, value: Any) -> FockgradError:
+    return FockgradError(
+        f"{parameter.gate}: `{parameter.name}` must be real and finite, but got {value}. "
+        "Check the data, and the step size if training has diverged."
+    )
+
+
+def flatten(circuit: Circuit, values: Sequence[Any], batch: int | None) -> np.ndarray:
+    """Return the checked values, with shape (batch or 1, slots)."""
+    rows = np.empty((batch or 1, circuit.n_slots))
+    for parameter, value in zip(circuit.parameters, values):
+        array = to_numpy(value)
+        if parameter.kind == "matrix":
+            array = _matrix_slots(parameter, array)
+        elif array.dtype.kind not in "biuf":
+            raise _not_real(parameter, repr(value))
+        elif parameter.kind == "transmission":
+            check_fraction(parameter.gate, parameter.name, array)
+        if size := parameter.size:
+            rows[:, parameter.start : parameter.start + size] = array.reshape(-1, size)
+    if not np.isfinite(rows).all():
+        row, slot = np.argwhere(~np.isfinite(rows))[0]
+        raise _not_real(next(p for p in circuit.parameters if slot in p.slots), rows[row, slot])
+    return rows

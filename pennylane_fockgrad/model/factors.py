@@ -1,0 +1,150 @@
+"""The factors that observables are products of, on numbered modes.
+
+A diagonal factor gives `values` of readings. The others give `matrix_elements` of occupations.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..ops.diagonal_values import Table
+from ..ops.normal_order import Words
+from ..ops.validation import Pattern, Superposition
+
+# (which row, the occupations it goes to, the matrix element)
+Elements = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An operator on `modes`. Rows passed to it have one column for each of them."""
+
+    modes: tuple[int, ...]
+    diagonal: ClassVar[bool] = True
+    counts: ClassVar[bool] = False  # Whether it is the reading of its one mode.
+    projects: ClassVar[bool] = False  # Whether it is the projector on a `pattern`.
+
+    @property
+    def volatile(self) -> bool:
+        """Whether its values may differ at the next execution, so that none may be kept."""
+        return False
+
+    def values(self, readings: np.ndarray) -> np.ndarray:
+        """The eigenvalue of each row."""
+        raise NotImplementedError
+
+    def matrix_elements(self, rows: np.ndarray) -> list[Elements]:
+        """Where the operator takes each row."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Count(Factor):
+    """The reading of one mode."""
+
+    counts: ClassVar[bool] = True
+
+    def values(self, readings: np.ndarray) -> np.ndarray:
+        return readings[:, 0].astype(float)
+
+
+@dataclass(frozen=True)
+class Match(Factor):
+    """1 where the readings are `pattern`."""
+
+    pattern: Pattern
+    projects: ClassVar[bool] = True
+
+    def values(self, readings: np.ndarray) -> np.ndarray:
+        return (readings == np.array(self.pattern)).all(axis=1).astype(float)
+
+
+@dataclass(frozen=True)
+class Sign(Factor):
+    """The parity of the sum of the readings."""
+
+    def values(self, readings: np.ndarray) -> np.ndarray:
+        return 1.0 - 2.0 * (readings.sum(axis=1) % 2)
+
+
+@dataclass(frozen=True)
+class Lookup(Factor):
+    """Any function of the readings."""
+
+    table: Table
+
+    @property
+    def volatile(self) -> bool:
+        return self.table.function is not None
+
+    def values(self, readings: np.ndarray) -> np.ndarray:
+        packed = np.ascontiguousarray(readings).view((np.void, readings[:1].nbytes or 1))
+        _, first, inverse = np.unique(packed.ravel(), return_index=True, return_inverse=True)
+        return self.table(readings[first])[inverse]
+
+
+@dataclass(frozen=True)
+class Ladder(Factor):
+    """A sum of normal-ordered words of creation and annihilation operators."""
+
+    words: Words
+    diagonal: ClassVar[bool] = False
+
+    def matrix_elements(self, rows: np.ndarray) -> list[Elements]:
+        elements = []
+        for up, down, coefficient in self.words:
+            index = np.flatnonzero((rows >= np.array(down)).all(axis=1))
+            lowered = rows[index] - np.array(down, dtype=rows.dtype)
+            weight = np.full(len(index), coefficient)
+            for column, counts in enumerate(zip(up, down)):
+                for k in (k for count in counts for k in range(1, count + 1)):
+                    weight *= np.sqrt(lowered[:, column] + float(k))
+            elements.append((index, lowered + np.array(up, dtype=rows.dtype), weight))
+        return elements
+
+
+@dataclass(frozen=True)
+class Overlap(Factor):
+    """The projector on a superposition."""
+
+    terms: Superposition
+    diagonal: ClassVar[bool] = False
+
+    def matrix_elements(self, rows: np.ndarray) -> list[Elements]:
+        patterns = np.array([pattern for pattern, _ in self.terms], dtype=rows.dtype)
+        amplitudes = np.array([amplitude for _, amplitude in self.terms])
+        elements = []
+        for pattern, amplitude in zip(patterns, amplitudes):
+            index = np.flatnonzero((rows == pattern).all(axis=1))
+            weight = np.tile(amplitudes * amplitude.conjugate(), len(index))
+            elements.append(
+                (np.repeat(index, len(patterns)), np.tile(patterns, (len(index), 1)), weight)
+            )
+        return elements
+
+
+Term = tuple[Factor, ...]
+
+
+def is_diagonal(term: Term) -> bool:
+    """Whether the product is diagonal in photon number."""
+    return all(factor.diagonal for factor in term)
+
+
+def commutes(term: Term) -> bool:
+    """Whether the order of the factors is free."""
+    return all(
+        other == factor or not set(other.modes) & set(factor.modes)
+        for factor in term
+        if not factor.diagonal
+        for other in term
+    )
+
+
+def multiply(left: Term, right: Term) -> Term:
+    """The product, in a standard order where the order is free."""
+    term = left + right
+    if not commutes(term):
+        return term
+    return tuple(sorted(term, key=lambda factor: (factor.modes, type(factor).__name__)))

@@ -1,0 +1,81 @@
+"""The values of a diagonal observable."""
+
+import uuid
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import FockgradError
+from ..tensors import is_live
+from .validation import Pattern, check_constant, check_counts
+
+_NAME = "DiagonalObservable"
+# Not `id`: a new function can take a dead one's address, and with it a cached result.
+_tokens: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
+
+def _real(value: Any) -> float:
+    if type(value) in (float, int, np.float64) and value - value == 0:
+        return value
+    if is_live(value):
+        raise FockgradError(
+            f"{_NAME}: `values` cannot be trained, but gave {value!r}. Return plain numbers, or "
+            "train the weights in `qml.probs() @ values`, whose order `fg.outcomes` gives."
+        )
+    number = check_constant(_NAME, "values", value)
+    if number.imag:
+        raise FockgradError(
+            f"{_NAME}: `values` must be real for a Hermitian observable, but got {value!r}. "
+            "Measure its real and imaginary parts apart."
+        )
+    return number.real
+
+
+class Table:
+    """A real function of the occupation tuple, from a callable or a dict."""
+
+    def __init__(self, values: Any, length: int) -> None:
+        self.function: Callable[[Pattern], Any] | None = None
+        self.entries: dict[Pattern, float] = {}
+        if isinstance(values, Mapping):
+            self.entries = {
+                check_counts(_NAME, "values", key, length): _real(value)
+                for key, value in values.items()
+            }
+            numbers = np.fromiter(self.entries.values(), float).tobytes()
+            self.token = hash((tuple(self.entries), numbers))
+        elif callable(values):
+            self.function = values
+            self.token = uuid.uuid4().int
+            try:
+                self.token = _tokens.setdefault(values, self.token)
+            except TypeError:  # It cannot be hashed or weakly referenced; the fresh token stands.
+                return
+        else:
+            raise FockgradError(
+                f"{_NAME}: `values` must be a function of the occupation tuple or a dict from it, "
+                f"but got {values!r}. For a vector, pass `dict(zip(outcomes, vector))`."
+            )
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """The value of each row of occupations."""
+        keys = map(tuple, rows.tolist())
+        if self.function is None:
+            return np.array([self.entries.get(key, 0.0) for key in keys], dtype=float)
+        return np.array([_real(self.function(key)) for key in keys], dtype=float)
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Table):
+            return NotImplemented
+        return self.function == other.function and self.entries == other.entries
+
+    def __repr__(self) -> str:
+        return f"Table({self.token})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Table":
+        return self

@@ -1,0 +1,62 @@
+"""Normal ordering of PennyLane's bosonic operators."""
+
+from collections import defaultdict
+from typing import Any
+
+import pennylane as qml
+
+from ..errors import FockgradError
+from .validation import Pattern, check_constant
+
+# (creation operators on each wire, annihilation operators on each wire, coefficient)
+Words = tuple[tuple[Pattern, Pattern, complex], ...]
+
+
+def _bump(counts: Pattern, index: int, change: int) -> Pattern:
+    return (*counts[:index], counts[index] + change, *counts[index + 1 :])
+
+
+def _normal_order(word: Any, n_wires: int) -> dict[tuple[Pattern, Pattern], int]:
+    terms = {((0,) * n_wires,) * 2: 1}
+    for (_, index), sign in sorted(word.items()):
+        if not 0 <= index < n_wires:
+            raise FockgradError(
+                f"BoseObservable: `sentence` uses index {index}, but there are {n_wires} `wires`. "
+                "Index k stands for wires[k]."
+            )
+        longer: dict[Any, int] = defaultdict(int)
+        for (up, down), weight in terms.items():
+            if sign == "-":
+                longer[up, _bump(down, index, 1)] += weight
+                continue
+            longer[_bump(up, index, 1), down] += weight
+            if down[index]:  # a^r a+ = a+ a^r + r a^(r-1)
+                longer[up, _bump(down, index, -1)] += weight * down[index]
+        terms = longer
+    return terms  # type: ignore[return-value]
+
+
+def hermitian_words(sentence: Any, n_wires: int) -> Words:
+    """Return a Hermitian `BoseWord` or `BoseSentence` as normal-ordered words."""
+    if isinstance(sentence, tuple):  # A copy of an observable passes its words back in.
+        return sentence
+    if isinstance(sentence, qml.bose.BoseWord):
+        sentence = qml.bose.BoseSentence({sentence: 1.0})
+    if not isinstance(sentence, qml.bose.BoseSentence):
+        raise FockgradError(
+            f"BoseObservable: `sentence` must be a qml.BoseWord or qml.BoseSentence, but got "
+            f"{sentence!r}."
+        )
+    words: dict[tuple[Pattern, Pattern], complex] = defaultdict(complex)
+    for word, coefficient in sentence.items():
+        number = check_constant("BoseObservable", "sentence", coefficient)
+        for key, weight in _normal_order(word, n_wires).items():
+            words[key] += weight * number
+    scale = max(map(abs, words.values()), default=0.0)
+    for (up, down), value in words.items():
+        if abs(value - words.get((down, up), 0j).conjugate()) > 1e-10 * scale:
+            raise FockgradError(
+                f"BoseObservable: `sentence` must be Hermitian, but got {sentence}. "
+                "Pass `sentence + sentence.adjoint()`."
+            )
+    return tuple((*key, words[key]) for key in sorted(words) if words[key])

@@ -1,0 +1,1 @@
+"""Everything that touches Perceval: import, export and its back ends."""

@@ -1,0 +1,115 @@
+"""Queuing a Perceval circuit as our operations."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from math import pi
+from typing import Any
+
+import numpy as np
+
+from ..errors import FockgradError
+from ..extras import require
+from ..ops.gates import Beamsplitter, Coupler, Interferometer, PhaseShifter
+from ..ops.loss import Loss
+from ..ops.validation import WiresError, check_wires
+from .parameters import Binding
+from .sources_detectors import detection, refusal, sources
+
+
+def _is(value: Any, number: float) -> bool:
+    return isinstance(value, float) and value == number
+
+
+def _beamsplitter(component: Any, binding: Binding, wires: Sequence[Hashable]) -> list[Any]:
+    def angle(name: str) -> Any:
+        # After `inverse`, `param` can be out of date: the matrix comes from these attributes.
+        return binding.value(getattr(component, f"_{name}", component.param(name)))
+
+    def phases(*angles: Any) -> list[Any]:
+        return [PhaseShifter(phi, [w]) for phi, w in zip(angles, wires) if not _is(phi, 0)]
+
+    theta, convention = angle("theta"), component.convention.name
+    lower = angle("phi_bl") + pi if convention == "H" else angle("phi_bl")
+    operations = phases(angle("phi_tl"), lower)
+    if convention == "Rx" and _is(theta, pi / 2):
+        operations.append(Coupler(wires))
+    else:
+        operations.append(Beamsplitter(theta / 2, pi / 2 if convention == "Rx" else 0.0, wires))
+    return operations + phases(angle("phi_tr"), angle("phi_br"))
+
+
+def _component(component: Any, binding: Binding, wires: Sequence[Hashable]) -> list[Any]:
+    pcvl = require("perceval", "perceval")
+    what = f"{type(component).__name__} on wires {list(wires)}"
+    if isinstance(component, pcvl.LC):
+        return [Loss(1 - binding.value(component.param("loss")), wires)]
+    if not isinstance(component, pcvl.ACircuit):
+        raise refusal(what, "Give each time bin a wire of its own, as `fg.LoopMesh` does")
+    if component.requires_polarization:
+        raise refusal(what, "Give each polarisation a wire of its own")
+    if isinstance(component, pcvl.Barrier):
+        return []
+    if isinstance(component, pcvl.BS):
+        return _beamsplitter(component, binding, wires)
+    if isinstance(component, pcvl.PS):
+        if component.param("max_error"):
+            raise refusal(f"the random `max_error` of {what}", "Add it to the angle yourself")
+        return [PhaseShifter(binding.value(component.param("phi")), wires)]
+    if component.get_parameters():
+        raise refusal(f"the parametrised {what}", "Build it from BS and PS components")
+    return [Interferometer(np.array(component.compute_unitary(), dtype=complex), wires)]
+
+
+def _leaves(experiment: Any) -> Iterator[tuple[list[int], Any]]:
+    """The components with their modes, out of any nested circuits."""
+    pcvl = require("perceval", "perceval")
+    for modes, component in experiment.components:
+        if isinstance(component, pcvl.Circuit):
+            yield from (([modes[k] for k in inner], leaf) for inner, leaf in component)
+        else:
+            yield list(modes), component
+
+
+def _experiment(circuit: Any) -> Any:
+    pcvl = require("perceval", "perceval")
+    if isinstance(circuit, pcvl.AProcessor):
+        return circuit.experiment
+    if isinstance(circuit, pcvl.Experiment):
+        return circuit
+    if isinstance(circuit, pcvl.AComponent):
+        return pcvl.Experiment(circuit.m).add(0, circuit)
+    raise FockgradError(
+        "from_perceval: `circuit` must be a Perceval circuit, component, Experiment or Processor, "
+        f"but got {circuit!r}. For a catalogue item, pass `item.build_experiment()`."
+    )
+
+
+def from_perceval(circuit: Any, parameters: Any = None, wires: Any = None) -> list[Any]:
+    """Queue a Perceval circuit as operations of this package, and return them.
+
+    An `Experiment` or a `Processor` also brings its input, noise, detectors, heralds and
+    post-selection. If it has no input, only its heralded modes are prepared, so that it acts as a
+    gate. Whatever has no counterpart here is an error that names it.
+
+    Args:
+        circuit: A Perceval `Circuit`, component, `Experiment` or `Processor`. It is not changed.
+        parameters: Values for its symbolic parameters, trainable in any framework: a dict by name,
+            or a list or array in the order of `get_parameters()` (for an experiment,
+            `get_circuit_parameters()`). Shape (batch, parameters) is a batch. A parameter that a
+            dict leaves out keeps the value it has in Perceval.
+        wires: One for each mode, heralded modes included. By default 0, 1, 2, ...
+    """
+    experiment = _experiment(circuit)
+    size = experiment.circuit_size
+    labels = check_wires("from_perceval", range(size) if wires is None else wires).tolist()
+    if len(labels) != size:
+        raise WiresError(
+            f"from_perceval: `wires` must hold {size} labels, but got {labels}. Pass one for each "
+            "mode of the circuit, heralded modes included."
+        )
+    if experiment.has_feedforward:
+        raise refusal("feed-forward", "Run each branch as a circuit of its own, with `fg.Herald`")
+    binding = Binding(list(experiment.get_circuit_parameters().values()), parameters)
+    operations = sources(experiment, getattr(circuit, "noise", None), labels)
+    for modes, component in _leaves(experiment):
+        operations += _component(component, binding, [labels[mode] for mode in modes])
+    return operations + detection(experiment, operations, labels)

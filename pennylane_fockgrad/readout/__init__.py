@@ -1,0 +1,1 @@
+"""From a distribution or from samples to the quantities that were asked for."""
