@@ -1,5 +1,7 @@
 """The package's exceptions."""
 
+from pennylane.exceptions import DeviceError, WireError
+
 
 class FockgradError(ValueError):
     """Bad input, or a request that has no right answer. The base of all our errors."""
@@ -11,3 +13,11 @@ class HeraldError(FockgradError):
 
 class LimitError(FockgradError):
     """A request needs more memory, work or precision than the device may use."""
+
+
+class WiresError(FockgradError, WireError):
+    """Bad wires. It is also the error that PennyLane raises for them."""
+
+
+class UnsupportedError(FockgradError, DeviceError):
+    """An operation or measurement outside linear optics."""

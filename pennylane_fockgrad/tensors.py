@@ -10,7 +10,7 @@ from autograd.tracer import Box, getval
 _PLAIN = (float, int, complex, np.ndarray, np.generic)
 
 
-def is_live(value: Any) -> bool:
+def is_traced(value: Any) -> bool:
     """Whether a framework is differentiating or tracing `value` right now."""
     if isinstance(value, _PLAIN):
         return False

@@ -15,16 +15,14 @@ from pennylane.devices import Device, ExecutionConfig
 from ..errors import FockgradError
 from ..execution.evaluation import checked, run_tracked
 from ..execution.function import Job, Method
-from ..execution.results import assemble, quantities_of
+from ..execution.results import assemble
 from ..gradients.finite_diff import adapted
 from ..gradients.options import Options
 from ..gradients.shift.transform import gpsr
 from ..lowering.lower import lower
 from ..model.backend import Backend
-from ..model.circuit import Circuit
-from ..model.quantities import Quantity
 from ..ops.observables import DiagonalObservable, parts_of
-from ..tensors import is_live
+from ..tensors import is_traced
 from .options import randomness
 
 _METHODS = {"best": "best", "adjoint": "adjoint", "gpsr": "gpsr", "parameter-shift": "gpsr"}
@@ -48,7 +46,7 @@ def _holds_function(op: Any) -> bool:
 @qml.transform
 def _shield_from_cache(tape: Any) -> tuple[list[Any], Callable[[Any], Any]]:
     """A cached result would carry another tensor's gradient, or a function's old values."""
-    live = any(map(is_live, tape.get_parameters(trainable_only=False)))
+    live = any(map(is_traced, tape.get_parameters(trainable_only=False)))
     if live or any(_holds_function(measurement.obs) for measurement in tape.measurements):
         tape = _Uncached(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
     return [tape], lambda results: results[0]
@@ -76,8 +74,8 @@ class PhotonicDevice(Device):
         super().__init__(wires=wires, shots=shots)
         self._rng, self._traced_key = randomness(seed)
 
-    def backend(self, circuit: Circuit, quantities: Sequence[Quantity]) -> Backend:
-        """What computes `quantities` of `circuit`."""
+    def backend(self) -> Backend:
+        """Return the back end for one execution and its derivatives."""
         raise NotImplementedError
 
     def optical_wires(self, tape: Any) -> Any:
@@ -123,7 +121,7 @@ class PhotonicDevice(Device):
 
     def _jobs(self, tapes: Sequence[Any], method: Method) -> list[Job]:
         jobs: list[Job] = []
-        backends: dict[Any, Backend] = {}
+        backend = self.backend()
         for tape in tapes:
             lowered, shots = lower(tape, self.optical_wires(tape)), list(tape.shots)
             if shots and method.name == "adjoint":
@@ -131,11 +129,8 @@ class PhotonicDevice(Device):
                     f"`diff_method` 'adjoint' gives exact results only, but `shots` is {shots}. "
                     "Use 'gpsr', or set shots to None."
                 )
-            if not lowered.readouts:
+            if not lowered.measurements:
                 raise FockgradError("The circuit has no `measurements`. Return at least one.")
-            key = lowered.circuit, quantities_of(lowered, shots), len(shots)
-            if (backend := backends.get(key)) is None:
-                backend = backends[key] = self.backend(*key[:2])
             jobs.append(Job(lowered, shots, backend, method, self.tracker))
         return jobs
 
@@ -148,7 +143,7 @@ class PhotonicDevice(Device):
         """The outputs of jobs that share a back end and have no live value, from one run."""
         rows = [job.rows(()) for job in jobs]
         shots = np.vstack([job.shot_rows() for job in jobs]) if jobs[0].shots else None  # type: ignore[misc]
-        arrays = run_tracked(jobs[0].backend, self.tracker, np.vstack(rows), shots, self._rng)
+        arrays = run_tracked(jobs[0], np.vstack(rows), shots, self._rng)
         outputs, start = [], 0
         for job, own in zip(jobs, rows):
             outputs.append(checked(job, own, tuple(a[start : start + len(own)] for a in arrays)))
@@ -172,7 +167,7 @@ class PhotonicDevice(Device):
                 framework = _framework(qml.math.get_interface(*job.values))
                 outputs[job] = framework.call(job, self._rng, None)
             else:
-                groups[job.backend].append(job)
+                groups[job.circuit, job.quantities, len(job.shots)].append(job)
         name = interface.removesuffix("-jit")
         convert = _framework(name).convert if name in ("autograd", "torch", "jax") else np.asarray
         for group in groups.values():

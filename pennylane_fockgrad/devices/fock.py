@@ -1,7 +1,6 @@
 """The simulator, `fockgrad.fock`."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +8,8 @@ from ..engines.executors import check_executor
 from ..engines.select import ENGINES
 from ..engines.simulator import Settings, Simulator
 from ..errors import FockgradError
-from ..model.circuit import Circuit
-from ..model.quantities import Quantity
+from ..model.limits import limits
 from .base import PhotonicDevice
-from .options import limits
 
 
 class FockDevice(PhotonicDevice):
@@ -60,8 +57,8 @@ class FockDevice(PhotonicDevice):
         super().__init__(wires, shots, seed)
         self._settings = Settings(engine, limits(max_memory, max_work), executor, bool(progress))
 
-    def backend(self, circuit: Circuit, quantities: Sequence[Quantity]) -> Simulator:
-        return Simulator(circuit, quantities, self._settings)
+    def backend(self) -> Simulator:
+        return Simulator(self._settings)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_settings": replace(self._settings, executor=None)}

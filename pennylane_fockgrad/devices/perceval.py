@@ -1,12 +1,9 @@
 """The device that runs on Perceval, `fockgrad.perceval`."""
 
-from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
 from ..errors import FockgradError
-from ..model.circuit import Circuit
-from ..model.quantities import Quantity
 from ..perceval.backend import PercevalBackend
 from ..perceval.jobs import Runner
 from ..perceval.platform import computer_of
@@ -66,5 +63,5 @@ class PercevalDevice(PhotonicDevice):
         super().__init__(wires, shots, seed)
         self._runner = Runner(computer_of(backend), max_shots_per_call, concurrent_jobs, timeout)
 
-    def backend(self, circuit: Circuit, quantities: Sequence[Quantity]) -> PercevalBackend:
-        return PercevalBackend(circuit, quantities, self._runner)
+    def backend(self) -> PercevalBackend:
+        return PercevalBackend(self._runner)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from ..errors import UnsupportedError
 from ..ops.base import Photonic
-from ..ops.validation import UnsupportedError, check_unitary
-from ..tensors import is_abstract, is_live, shape_of
+from ..ops.validation import check_unitary
+from ..tensors import is_abstract, is_traced, shape_of
 
 ROTATIONS = {"RX", "RY", "RZ", "PhaseShift"}
 _IGNORED = {"Barrier", "Identity", "Snapshot", "WireCut"}
@@ -19,7 +20,7 @@ def is_plain(value: Any) -> bool:
     """Whether `value` is a constant that belongs to no framework."""
     interface = qml.math.get_interface(value)
     return interface in ("numpy", "scipy") or (
-        interface == "autograd" and not qml.math.requires_grad(value) and not is_live(value)
+        interface == "autograd" and not qml.math.requires_grad(value) and not is_traced(value)
     )
 
 
@@ -30,7 +31,7 @@ def takes_arrays(op: Any) -> bool:
 
 def is_trainable(value: Any) -> bool:
     """Whether `value` is being differentiated or traced, or is marked to be."""
-    return is_live(value) or bool(qml.math.requires_grad(value))
+    return is_traced(value) or bool(qml.math.requires_grad(value))
 
 
 def alike(*arrays: Any) -> list[Any]:
@@ -66,7 +67,7 @@ def _parts(op: Any) -> list[Any]:
     if isinstance(base, qml.StatePrep) and is_trainable(base.data[0]):
         parts = _smooth_preparation(base)
         return [qml.adjoint(part) for part in reversed(parts)] if inverted else parts
-    if op.name in ("QubitUnitary", "ControlledQubitUnitary") and is_live(op.data[0]):
+    if op.name in ("QubitUnitary", "ControlledQubitUnitary") and is_traced(op.data[0]):
         raise _refusal(
             op,
             "a matrix on several qubits cannot be trained or traced, as its gates depend on its "

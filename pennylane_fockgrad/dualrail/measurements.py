@@ -9,12 +9,11 @@ import numpy as np
 import pennylane as qml
 from pennylane import measurements as kinds
 
-from ..errors import FockgradError
+from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Photonic
 from ..ops.measurements import SuccessProbability
 from ..ops.observables import DiagonalObservable, Parity, parts_of
-from ..ops.validation import UnsupportedError
-from ..tensors import is_live, to_numpy
+from ..tensors import is_traced, to_numpy
 from . import paulis
 from .decompose import is_plain
 from .gates import HADAMARD, Chip
@@ -204,7 +203,7 @@ class Readouts:
 
         def read(results: Sequence[Sequence[Any]]) -> Any:
             found = bits(results)
-            if is_live(found):
+            if is_traced(found):
                 return measurement.process_samples(found, qml.wires.Wires(wires))
             value = measurement.process_samples(to_numpy(found), qml.wires.Wires(wires))
             return qml.math.convert_like(value, found) if isinstance(value, np.ndarray) else value

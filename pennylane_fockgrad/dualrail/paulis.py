@@ -11,7 +11,7 @@ from pennylane.pauli import PauliWord
 
 from ..errors import FockgradError, LimitError
 from ..lowering.observables import collect
-from ..tensors import is_abstract, is_live, to_numpy
+from ..tensors import is_abstract, is_traced, to_numpy
 from .decompose import alike, is_plain
 
 Sentence = dict[Any, Any]  # {PauliWord: coefficient}
@@ -75,7 +75,7 @@ def moments(observable: Any, state: Any, qubits: Sequence[Hashable]) -> tuple[An
     others = [axis for axis in range(len(qubits) + 1) if axis not in axes]
     tensor = qml.math.transpose(qml.math.reshape(state, (-1,) + (2,) * len(qubits)), others + axes)
     kets = qml.math.reshape(tensor, (-1, 2 ** len(axes)))
-    if observable.has_sparse_matrix and not any(map(is_live, (state, *observable.data))):
+    if observable.has_sparse_matrix and not any(map(is_traced, (state, *observable.data))):
         images = (observable.sparse_matrix(observable.wires) @ to_numpy(kets).T).T
         kets, images = alike(kets, images)
     else:

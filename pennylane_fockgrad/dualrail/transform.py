@@ -6,10 +6,10 @@ from typing import Any
 
 import pennylane as qml
 
-from ..errors import FockgradError
+from ..errors import FockgradError, UnsupportedError, WiresError
 from ..gradients.shift.scalar_tapes import single
 from ..ops.detection import RepeatUntilSuccess
-from ..ops.validation import UnsupportedError, WiresError, check_wires
+from ..ops.validation import check_wires
 from .decompose import is_trainable, takes_arrays
 from .gates import Chip, Noise
 from .measurements import AS_IS, Readouts, Setting

@@ -5,6 +5,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..model.backend import RESOLUTION
+
 Pullback = Callable[[np.ndarray], np.ndarray]
 
 
@@ -23,8 +25,7 @@ class Solver:
     """
 
     name: ClassVar[str]
-    # A success probability below this is rounding: the square of an amplitude's error.
-    resolution: ClassVar[float] = 1e-26
+    resolution: ClassVar[float] = RESOLUTION  # The least success probability it can tell from 0.
     threaded: ClassVar[bool] = False  # Whether it spreads a batch over the threads by itself.
     complete = False  # Whether the probabilities add up to 1.
     modes: tuple[int, ...] = ()

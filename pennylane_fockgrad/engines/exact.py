@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import LimitError
-from ..model.experiment import Experiment
+from ..model.circuit import Circuit
 from ..model.quantities import Quantity, Samples
 from ..readout import shots as drawing
-from ..readout.exact import Linear, Patterns, readers, width
+from ..readout.exact import Linear, Patterns, width
 from . import transfer
 from .base import Cost, Solver
+from .linear_maps import readers
 from .sampler import clifford as sampler
 from .staged.engine import Final, Staged
 
@@ -56,15 +57,15 @@ class Plan:
     """`cost` is that of one row."""
 
     def __init__(
-        self, experiment: Experiment, quantities: Sequence[Quantity], cost: Cost, name: str
+        self, circuit: Circuit, quantities: Sequence[Quantity], cost: Cost, name: str
     ) -> None:
-        self.experiment, self.quantities, self.cost, self.name = experiment, quantities, cost, name
+        self.circuit, self.quantities, self.cost, self.name = circuit, quantities, cost, name
         self.solvers: list[Solver] = []
 
     @cached_property
     def output(self) -> float:
         """The bytes of one row's results."""
-        return output_bytes(self.experiment, self.quantities)
+        return output_bytes(self.circuit, self.quantities)
 
     @property
     def resolution(self) -> float:
@@ -85,24 +86,24 @@ class Plan:
         return arrays, np.zeros(len(arrays[0]))
 
 
-def _check_total(solver: Solver, experiment: Experiment, values: np.ndarray) -> None:
+def _check_total(solver: Solver, circuit: Circuit, values: np.ndarray) -> None:
     """Bunched photons are where rounding could grow; no such distribution goes out unchecked."""
-    if solver.complete and max(experiment.photons, default=0) > 4:
+    if solver.complete and max(circuit.photons, default=0) > 4:
         totals = (abs(values) ** 2 if np.iscomplexobj(values) else values).sum(axis=1)
         if not (error := abs(totals - 1).max()) < 1e-8:
             raise LimitError(
-                f"With `occupations` {list(experiment.photons)}, rounding puts the total "
+                f"With `occupations` {list(circuit.photons)}, rounding puts the total "
                 f"probability off by {error:.0e}. Use fewer photons in each wire."
             )
 
 
 def _evaluate(
-    experiment: Experiment, parts: list[tuple[Solver, dict[int, Linear]]], rows: np.ndarray
+    circuit: Circuit, parts: list[tuple[Solver, dict[int, Linear]]], rows: np.ndarray
 ) -> list[np.ndarray]:
-    T, found = transfer.matrices(experiment.program, rows), dict[int, np.ndarray]()
+    T, found = transfer.matrices(transfer.program_of(circuit), rows), dict[int, np.ndarray]()
     for solver, maps in parts:
         values, _ = solver.solve(T, False)
-        _check_total(solver, experiment, values)
+        _check_total(solver, circuit, values)
         for index, reader in maps.items():
             share = reader.read(values)
             found[index] = found[index] + share if index in found else share
@@ -110,12 +111,12 @@ def _evaluate(
 
 
 def _pull_back(
-    experiment: Experiment,
+    circuit: Circuit,
     parts: list[tuple[Solver, dict[int, Linear]]],
     rows: np.ndarray,
     bars: list[np.ndarray],
 ) -> np.ndarray:
-    T = transfer.matrices(experiment.program, rows)
+    T = transfer.matrices(transfer.program_of(circuit), rows)
     T_bar = np.zeros_like(T)
     for solver, maps in parts:
         values, pull_back = None, partial(solver.pull_back, T)
@@ -123,17 +124,17 @@ def _pull_back(
             values, pull_back = solver.solve(T, True)  # type: ignore[assignment]
         first, *rest = (reader.pull_back(values, bars[index]) for index, reader in maps.items())
         T_bar += pull_back(sum(rest, first))
-    return transfer.pull_back(experiment.program, rows, T_bar)
+    return transfer.pull_back(transfer.program_of(circuit), rows, T_bar)
 
 
 class ExactPlan(Plan):
     """Exact quantities as sums over solvers, with a reverse pass."""
 
     def __init__(
-        self, experiment: Experiment, quantities: Sequence[Quantity], cost: Cost, parts: list[Part]
+        self, circuit: Circuit, quantities: Sequence[Quantity], cost: Cost, parts: list[Part]
     ) -> None:
         names = sorted({part.solver.name for part in parts} - {"constant"})
-        super().__init__(experiment, quantities, cost, " and ".join(names) or "moments")
+        super().__init__(circuit, quantities, cost, " and ".join(names) or "moments")
         self.parts, self.solvers = parts, [part.solver for part in parts]
 
     @cached_property
@@ -141,12 +142,12 @@ class ExactPlan(Plan):
         return [(part.solver, part.build()) for part in self.parts]
 
     def tasks(self, rows: np.ndarray, shots: Any, seed: int, least: int) -> list[Task]:
-        run = partial(_evaluate, self.experiment, self._built)
+        run = partial(_evaluate, self.circuit, self._built)
         return [partial(run, rows[chunk]) for chunk in _chunks(len(rows), self.cost, least)]
 
     def reverse_tasks(self, rows: np.ndarray, bars: list[np.ndarray], least: int) -> list[Task]:
         """Tasks that each give the cotangent of some rows, from `bars` of shape (rows, width)."""
-        run = partial(_pull_back, self.experiment, self._built)
+        run = partial(_pull_back, self.circuit, self._built)
         return [
             partial(run, rows[chunk], [bar[chunk] for bar in bars])
             for chunk in _chunks(len(rows), self.cost, least)
@@ -154,10 +155,10 @@ class ExactPlan(Plan):
 
 
 def _draw_rows(
-    experiment: Experiment, solver: Solver, reading: Any, rows: Any, shots: Any, seed: Any
+    circuit: Circuit, solver: Solver, reading: Any, rows: Any, shots: Any, seed: Any
 ) -> list[np.ndarray]:
-    chances, _ = solver.solve(transfer.matrices(experiment.program, rows), False)
-    _check_total(solver, experiment, chances)
+    chances, _ = solver.solve(transfer.matrices(transfer.program_of(circuit), rows), False)
+    _check_total(solver, circuit, chances)
     samples, maps, patterns = reading
     return drawing.estimate(samples, maps, patterns, chances, shots, _rng(*seed))
 
@@ -166,31 +167,31 @@ class DrawnPlan(Plan):
     """Shots drawn from one solver's exact distribution."""
 
     def __init__(
-        self, experiment: Experiment, quantities: Sequence[Quantity], cost: Cost, solver: Solver
+        self, circuit: Circuit, quantities: Sequence[Quantity], cost: Cost, solver: Solver
     ) -> None:
-        super().__init__(experiment, quantities, cost, solver.name)
+        super().__init__(circuit, quantities, cost, solver.name)
         self.solver, self.solvers = solver, [solver]
 
     @cached_property
     def _reading(self) -> tuple[Any, ...]:
-        experiment, solver = self.experiment, self.solver
+        circuit, solver = self.circuit, self.solver
         samples = [q if isinstance(q, Samples) else None for q in self.quantities]
         linear = [q for q in self.quantities if not isinstance(q, Samples)]
-        built = iter(readers(experiment, solver, linear))
-        needs_table = any(samples) or experiment.until_success
-        patterns = Patterns(experiment, solver.modes, solver.table()) if needs_table else None
+        built = iter(readers(circuit, solver, linear))
+        needs_table = any(samples) or circuit.until_success
+        patterns = Patterns(circuit, solver.modes, solver.table()) if needs_table else None
         return samples, [None if q else next(built) for q in samples], patterns
 
     def tasks(self, rows: np.ndarray, shots: Any, seed: int, least: int) -> list[Task]:
-        run = partial(_draw_rows, self.experiment, self.solver, self._reading)
+        run = partial(_draw_rows, self.circuit, self.solver, self._reading)
         chunks = _chunks(len(rows), self.cost, _SAMPLED_TASKS)
         return [partial(run, rows[c], shots[c], (seed, k)) for k, c in enumerate(chunks)]
 
 
-def _sample(experiment: Experiment, modes: list[int], row: Any, shots: int, seed: Any) -> Any:
-    T = transfer.matrices(experiment.program, row[None])[0]
-    noise = experiment.purity, experiment.extra
-    samples = sampler.sample(T, experiment.photons, *noise, shots, _rng(*seed))
+def _sample(circuit: Circuit, modes: list[int], row: Any, shots: int, seed: Any) -> Any:
+    T = transfer.matrices(transfer.program_of(circuit), row[None])[0]
+    noise = circuit.p_indistinguishable, circuit.p_second_photon
+    samples = sampler.sample(T, circuit.photons, *noise, shots, _rng(*seed))
     return samples[:, modes].astype(np.int16)
 
 
@@ -200,7 +201,7 @@ class SamplerPlan(Plan):
     @cached_property
     def _modes(self) -> list[int]:
         read = (mode for quantity in self.quantities for mode in quantity.modes)
-        return [*self.experiment.watched(read), *self.experiment.pinned]
+        return [*self.circuit.measured(read), *self.circuit.number_heralds]
 
     def total_time(self, count: int, shots: np.ndarray | None) -> float:
         return self.cost.time * (count if shots is None else float(shots.sum()))
@@ -211,12 +212,12 @@ class SamplerPlan(Plan):
         return np.diff(np.linspace(0, total, pieces + 1).round().astype(int)).tolist()
 
     def tasks(self, rows: np.ndarray, shots: Any, seed: int, least: int) -> list[Task]:
-        run = partial(_sample, self.experiment, self._modes)
+        run = partial(_sample, self.circuit, self._modes)
         work = [(row, cut) for row, each in zip(rows, shots) for cut in self._cuts(each.sum())]
         return [partial(run, row, cut, (seed, k)) for k, (row, cut) in enumerate(work)]
 
     def _read(self, samples: np.ndarray) -> list[np.ndarray]:
-        return drawing.read_runs(self.quantities, Patterns(self.experiment, self._modes, samples))
+        return drawing.read_runs(self.quantities, Patterns(self.circuit, self._modes, samples))
 
     def collect(self, results: Sequence[Any], shots: Any, seed: int) -> Results:
         groups = np.split(np.concatenate(results), np.cumsum(shots)[:-1])
@@ -228,17 +229,17 @@ class StagedPlan(Plan):
     """Exact or sampled quantities from the state that the staged engine leaves."""
 
     def __init__(
-        self, experiment: Experiment, quantities: Sequence[Quantity], cost: Cost, engine: Staged
+        self, circuit: Circuit, quantities: Sequence[Quantity], cost: Cost, engine: Staged
     ) -> None:
-        super().__init__(experiment, quantities, cost, engine.name)
+        super().__init__(circuit, quantities, cost, engine.name)
         self.engine = engine
 
     def tasks(self, rows: np.ndarray, shots: Any, seed: int, least: int) -> list[Task]:
         return [partial(self.engine.run, row) for row in rows]
 
     def _read(self, final: Final, shots: Any, rng: np.random.Generator) -> list[np.ndarray]:
-        experiment = self.experiment
-        patterns = Patterns(experiment, experiment.live, final.table.sum(axis=1, dtype=np.int16))
+        circuit = self.circuit
+        patterns = Patterns(circuit, circuit.output_modes, final.table.sum(axis=1, dtype=np.int16))
         maps = [None if isinstance(q, Samples) else patterns.reader(q) for q in self.quantities]
         chances = (abs(final.vectors) ** 2).sum(axis=1)[None]
         if shots is not None:
@@ -255,10 +256,10 @@ class StagedPlan(Plan):
             self._read(final, None if shots is None else shots[k], _rng(seed, k))
             for k, final in enumerate(results)
         )
-        scaled = shots is None or self.experiment.until_success
+        scaled = shots is None or self.circuit.until_success
         return arrays, np.array([final.log_success * scaled for final in results])
 
 
-def output_bytes(experiment: Experiment, quantities: Sequence[Quantity]) -> float:
+def output_bytes(circuit: Circuit, quantities: Sequence[Quantity]) -> float:
     """The memory of one row's results."""
-    return 8 * sum(width(experiment, quantity, exact=False) for quantity in quantities)
+    return 8 * sum(width(circuit, quantity, exact=False) for quantity in quantities)

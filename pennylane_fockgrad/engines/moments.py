@@ -19,7 +19,7 @@ from scipy import sparse, special
 
 from ..errors import LimitError
 from ..model import basis
-from ..model.experiment import Experiment
+from ..model.circuit import Circuit
 from .base import Cost, Pullback, Solver
 from .kernels.polynomial import Moves, Node, Trace, moves_of
 
@@ -74,10 +74,10 @@ class _Moments(Solver):
     name = "moments"
     resolution = _TOLERANCE
 
-    def __init__(self, experiment: Experiment, groups: np.ndarray, caps: Sequence[int]) -> None:
-        self.experiment, self.groups = experiment, groups
-        order = min(sum(caps), experiment.emitted[0])
-        self.shape = tuple(caps), order, experiment.distinguishable
+    def __init__(self, circuit: Circuit, groups: np.ndarray, caps: Sequence[int]) -> None:
+        self.circuit, self.groups = circuit, groups
+        order = min(sum(caps), circuit.emitted[0])
+        self.shape = tuple(caps), order, circuit.distinguishable
 
     @cached_property
     def lattice(self) -> _Lattice:
@@ -88,18 +88,18 @@ class _Moments(Solver):
         caps, order, walking = self.shape
         if order > _MOST_ORDER:
             return Cost(inf, inf)
-        steps = (1 + 2 * walking) * self.experiment.emitted[0]
+        steps = (1 + 2 * walking) * self.circuit.emitted[0]
         size = _lattice_size(*self.shape)
         time = steps * (2e4 + 2 * len(self.groups) * size * (len(caps) ** 2 + 1)) + 5e4
         memory = (
             16 * len(self.groups) * size * (4 + 4 * steps * gradient) + 40 * len(caps) ** 2 * size
         )
-        memory += 64 * self.groups.size * len(caps) * len(self.experiment.photons)
+        memory += 64 * self.groups.size * len(caps) * len(self.circuit.photons)
         return Cost(time * (3 if gradient else 1) + 20 * len(caps) ** 2 * size, memory)
 
     def moments(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
         """The moments, of shape (batch * groups, patterns), and their pullback."""
-        experiment, lattice, trace = self.experiment, self.lattice, Trace(gradient)
+        circuit, lattice, trace = self.circuit, self.lattice, Trace(gradient)
         width, sources = self.groups.shape[1], T.shape[2]
         count = len(T) * len(self.groups)
         t = T[:, self.groups].reshape(count, width, sources).transpose(2, 0, 1)
@@ -121,18 +121,21 @@ class _Moments(Solver):
 
         state = blank()
         state.value[:, -1] = 1
-        for source, photons in enumerate(experiment.photons):
-            purity, extra = experiment.purity[source], experiment.extra[source]
+        for source, photons in enumerate(circuit.photons):
+            p_indistinguishable, p_second_photon = (
+                circuit.p_indistinguishable[source],
+                circuit.p_second_photon[source],
+            )
             form, power = Node(outer[source], outer_bar[source]), state
             for k in range(1, photons + 1):  # Horner's rule; `power` is the sum's term number k.
-                state = walk(state, source, 1 - purity)
+                state = walk(state, source, 1 - p_indistinguishable)
                 if k <= self.shape[1]:
                     before, power = power, blank()
-                    scale = purity * (photons - k + 1) / k**2
+                    scale = p_indistinguishable * (photons - k + 1) / k**2
                     trace.move(power, before, form, lattice.pairs, roots * scale)
                     trace.add(state, power, 1.0)
-            for _ in range(photons if extra else 0):
-                state = walk(state, source, extra)
+            for _ in range(photons if p_second_photon else 0):
+                state = walk(state, source, p_second_photon)
 
         def pull_back(bar: np.ndarray) -> np.ndarray:
             state.cotangent()[...] = bar @ lattice.gather.T
@@ -151,8 +154,8 @@ class _Moments(Solver):
 class BinomialMoments(_Moments):
     """The one moment B_orders of each group of modes."""
 
-    def __init__(self, experiment: Experiment, groups: np.ndarray, orders: Sequence[int]) -> None:
-        super().__init__(experiment, groups, orders)
+    def __init__(self, circuit: Circuit, groups: np.ndarray, orders: Sequence[int]) -> None:
+        super().__init__(circuit, groups, orders)
         self.size = len(groups)
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
@@ -166,9 +169,9 @@ class MomentMarginal(_Moments):
 
     complete = True
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
-        self.modes, most = (*experiment.watched(read), *experiment.pinned), experiment.emitted[0]
-        super().__init__(experiment, np.array([self.modes], int), [most] * len(self.modes))
+    def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
+        self.modes, most = (*circuit.measured(read), *circuit.number_heralds), circuit.emitted[0]
+        super().__init__(circuit, np.array([self.modes], int), [most] * len(self.modes))
         self.totals = tuple(range(most, -1, -1))
         self.size = basis.size(len(self.modes) + 1, most)
 
@@ -185,7 +188,7 @@ class MomentMarginal(_Moments):
     @property
     def handicap(self) -> float:
         # The alternating sum loses relative precision.
-        risky = self.experiment.conditioned or max(self.experiment.photons, default=0) > 2
+        risky = self.circuit.conditioned or max(self.circuit.photons, default=0) > 2
         return 1e10 if risky else 3e6
 
     @cached_property

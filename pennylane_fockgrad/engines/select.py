@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from ..errors import FockgradError, LimitError
-from ..model.experiment import Experiment
+from ..errors import FockgradError
+from ..model.circuit import Circuit
+from ..model.limits import Limits
 from ..model.quantities import Means, Quantity
-from ..readout.exact import Linear, is_direct, readers
+from ..readout.exact import Linear
 from ..readout.outcomes import Outcomes
+from . import transfer
 from .base import Cost, Solver
 from .exact import DrawnPlan, ExactPlan, Part, Plan, SamplerPlan, StagedPlan, output_bytes
+from .linear_maps import is_direct, readers
 from .moments import MomentMarginal
 from .sampler import clifford as sampler
 from .slos.ideal import Dense, DenseAmplitudes, Thinned
@@ -34,33 +37,10 @@ _TERM_TIME = 1e3  # What it is worth to not multiply out and sort one more term.
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Bytes, and predicted single-core seconds for one request."""
-
-    memory: float
-    work: float
-
-    def check(self, time: float, memory: float, what: str) -> None:
-        """Refuse `what`, given its predicted nanoseconds and bytes."""
-        if memory <= self.memory and time <= 1e9 * self.work:
-            return
-        need = (
-            f"{memory / 1e9:.3g} GB of memory, beyond `max_memory` = {self.memory / 1e9:.3g} GB"
-            if not memory <= self.memory
-            else f"{time / 1e9:.3g} core-seconds, beyond `max_work` = {self.work:.3g}"
-        )
-        raise LimitError(
-            f"{what} needs about {need}. Cheaper requests are samples (set shots), a marginal on "
-            "a few wires, a `fg.Number` polynomial, or one `fg.FockProjector`; so are fewer "
-            "photons and smaller batches. Or raise that limit on the device."
-        )
-
-
-@dataclass(frozen=True)
 class Request:
     """`shots` is the usual number for one row, or 0 for exact results."""
 
-    experiment: Experiment
+    circuit: Circuit
     quantities: tuple[Quantity, ...]
     engine: str
     limits: Limits
@@ -89,34 +69,34 @@ def _total(options: Sequence[_Option]) -> _Option:
 
 
 def _solvers(request: Request, read: tuple[int, ...], diagonal: bool) -> Iterator[Solver]:
-    experiment = request.experiment
+    circuit = request.circuit
     if request.allows("walrus") and not request.gradient:
-        yield (Walrus if diagonal else WalrusAmplitudes)(experiment, read)
+        yield (Walrus if diagonal else WalrusAmplitudes)(circuit, read)
     if request.allows("slos"):
-        if Dense.applies(experiment):
-            yield (Dense if diagonal else DenseAmplitudes)(experiment, read)
-        if diagonal and Dense.applies(experiment, "uniform"):
-            yield Thinned(experiment, read)
-        yield (Mixture if diagonal else MixtureAmplitudes)(experiment, read, request.trains_loss)
-    if request.allows("moments") and diagonal and not experiment.superpositions:
-        yield MomentMarginal(experiment, read)
+        if Dense.applies(circuit):
+            yield (Dense if diagonal else DenseAmplitudes)(circuit, read)
+        if diagonal and Dense.applies(circuit, "uniform"):
+            yield Thinned(circuit, read)
+        yield (Mixture if diagonal else MixtureAmplitudes)(circuit, read, request.trains_loss)
+    if request.allows("moments") and diagonal and not circuit.superpositions:
+        yield MomentMarginal(circuit, read)
 
 
-def _build(experiment: Experiment, solver: Solver, group: dict[int, Quantity]) -> dict[int, Linear]:
-    return dict(zip(group, readers(experiment, solver, list(group.values()))))
+def _build(circuit: Circuit, solver: Solver, group: dict[int, Quantity]) -> dict[int, Linear]:
+    return dict(zip(group, readers(circuit, solver, list(group.values()))))
 
 
 def _option(request: Request, solver: Solver, group: dict[int, Quantity]) -> _Option:
     time, memory = solver.cost(request.gradient)
     for quantity in group.values():
-        if not is_direct(request.experiment, solver, quantity):  # Its table, and the map from it.
+        if not is_direct(request.circuit, solver, quantity):  # Its table, and the map from it.
             columns = len(quantity.pairs) if isinstance(quantity, Means) else 1
             terms = sum(len(a) + len(b) for a, b in quantity.pairs)
             each = len(solver.modes) + terms
             time += solver.size * (columns + each)
             memory += solver.size * (8 * columns + 8 * len(solver.modes) + 32)
             memory += solver.size * (not quantity.diagonal) * terms * (8 * len(solver.modes) + 64)
-    part = Part(solver, partial(_build, request.experiment, solver, group))
+    part = Part(solver, partial(_build, request.circuit, solver, group))
     return _Option(time + solver.handicap, Cost(time, memory), [part])
 
 
@@ -138,8 +118,8 @@ def _joint(request: Request, group: dict[int, Quantity]) -> _Option | None:
 
 
 def _termwise(request: Request, group: dict[int, Quantity], heralding: bool) -> _Option | None:
-    parts, rest = split_terms(request.experiment, group, request.allows, heralding)
-    options = [_joint(replace(request, experiment=experiment), each) for experiment, each in rest]
+    parts, rest = split_terms(request.circuit, group, request.allows, heralding)
+    options = [_joint(replace(request, circuit=circuit), each) for circuit, each in rest]
     for part in parts:
         cost = part.solver.cost(request.gradient)
         options.append(_Option(cost.time, cost, [part]))
@@ -160,26 +140,24 @@ def _diagonal(request: Request, group: dict[int, Quantity]) -> _Option | None:
 
 def _plans(request: Request) -> Iterator[tuple[float, Plan]]:
     """Each plan that applies, with its score for one row."""
-    experiment, quantities = request.experiment, request.quantities
-    output = output_bytes(experiment, quantities)
-    rows = 16 * experiment.program.shape[0] * experiment.program.shape[1]
-    base = _Option(0.0, Cost(experiment.program.cost * (1 + 3 * request.gradient), rows), [])
+    circuit, quantities = request.circuit, request.quantities
+    output = output_bytes(circuit, quantities)
+    rows = 16 * len(circuit.wires) * len(circuit.sources)
+    base = _Option(
+        0.0, Cost(transfer.program_of(circuit).cost * (1 + 3 * request.gradient), rows), []
+    )
     everything = dict(enumerate(quantities))
     if request.shots:
         if request.engine != "permanent" and (option := _joint(request, everything)):
             solver, (time, memory) = option.parts[0].solver, _total([base, option]).cost
             drawing = 60.0 * min(request.shots, solver.size) + output
             cost = Cost(time + drawing, memory + output + 24 * solver.size)
-            yield option.score + drawing, DrawnPlan(experiment, quantities, cost, solver)
-        if request.allows("sampler") and not (
-            experiment.superpositions or experiment.until_success
-        ):
-            time, memory = sampler.cost(
-                experiment.program.shape[0], experiment.photons, request.shots
-            )
+            yield option.score + drawing, DrawnPlan(circuit, quantities, cost, solver)
+        if request.allows("sampler") and not (circuit.superpositions or circuit.until_success):
+            time, memory = sampler.cost(len(circuit.wires), circuit.photons, request.shots)
             time += 3e5 + 100 * request.shots + output
             cost = Cost(time / request.shots, memory + 2 * output)
-            yield time, SamplerPlan(experiment, quantities, cost, "sampler")
+            yield time, SamplerPlan(circuit, quantities, cost, "sampler")
     else:
         diagonal = {k: q for k, q in everything.items() if q.diagonal}
         coherent = {k: q for k, q in everything.items() if not q.diagonal}
@@ -187,20 +165,20 @@ def _plans(request: Request) -> Iterator[tuple[float, Plan]]:
         options += [_joint(request, coherent)] if coherent else []
         if None not in options:
             score, (time, memory), parts = _total([base, *filter(None, options)])
-            plan = ExactPlan(experiment, quantities, Cost(time, max(memory, output)), parts)
+            plan = ExactPlan(circuit, quantities, Cost(time, max(memory, output)), parts)
             if request.engine != "permanent" or "permanent" in plan.name:
                 yield score, plan
-    suits = request.engine == "staged" or experiment.conditioned
+    suits = request.engine == "staged" or circuit.conditioned
     if request.allows("staged") and suits and not request.gradient:
-        engine = Staged(experiment, request.limits.memory)
-        time, memory = engine.cost(Outcomes(experiment, experiment.live).estimate)
+        engine = Staged(circuit, request.limits.memory)
+        time, memory = engine.cost(Outcomes(circuit, circuit.output_modes).estimate)
         cost = Cost(time + output, memory + output)
-        yield cost.time, StagedPlan(experiment, quantities, cost, engine)
+        yield cost.time, StagedPlan(circuit, quantities, cost, engine)
 
 
 def choose(request: Request) -> Plan:
     """The cheapest plan within the limits."""
-    limits, experiment = request.limits, request.experiment
+    limits, circuit = request.limits, request.circuit
     plans = sorted(_plans(request), key=lambda item: item[0])
     if not plans:
         need = "the adjoint of this" if request.gradient else "this"
@@ -209,7 +187,7 @@ def choose(request: Request) -> Plan:
             f"{ENGINES[request.engine]}. Use engine='auto'."
         )
     _, plan = min(plans, key=lambda item: max(item[1].cost.memory, limits.memory))
-    what = f"Simulating {experiment.emitted[0]} photons in {experiment.program.shape[0]} modes"
+    what = f"Simulating {circuit.emitted[0]} photons in {len(circuit.wires)} modes"
     shots = request.shots if isinstance(plan, SamplerPlan) else 1
     limits.check(plan.total_time(shots, None), plan.cost.memory, what)
     for solver in plan.solvers:

@@ -9,14 +9,15 @@ from typing import Any, cast
 import numpy as np
 
 from ..errors import FockgradError, LimitError
-from ..model.backend import Backend
+from ..model.backend import Backend, RunResult
 from ..model.circuit import Circuit
+from ..model.limits import Limits
 from ..model.quantities import SUCCESS, Quantity
 from . import transfer
-from .exact import ExactPlan, Plan, Results, Task
+from .exact import ExactPlan, Plan, Task
 from .executors import run_locally, run_remotely
 from .kernels.threads import THREADS
-from .select import Limits, Request, choose
+from .select import Request, choose
 
 _SMALL_PLAN = 2**23
 _REMOTE_TASKS = 16
@@ -46,32 +47,38 @@ def _large_plan(request: Request) -> Plan:
 class Simulator(Backend):
     """Chooses a plan for each kind of run, and runs its tasks."""
 
-    def __init__(
-        self, circuit: Circuit, quantities: Sequence[Quantity], settings: Settings
-    ) -> None:
-        super().__init__(circuit, quantities)
+    def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._request = Request(self.experiment, self.quantities, settings.engine, settings.limits)
-        self._plans: dict[tuple[int, bool, bool], Plan] = {}
+        self._plans: dict[Request, Plan] = {}
         self._bar: Any = None
 
-    def _plan(self, shots: Any = None, gradient: bool = False, trains_loss: bool = False) -> Plan:
+    def _plan(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        shots: Any = None,
+        gradient: bool = False,
+        trains_loss: bool = False,
+    ) -> Plan:
         usual = 0 if shots is None else 1 << int(shots.sum() // len(shots) - 1).bit_length()
-        key = usual, gradient, trains_loss
-        if key not in self._plans:
-            request = replace(
-                self._request, shots=usual, gradient=gradient, trains_loss=trains_loss
-            )
-            fresh = any(f.volatile for quantity in self.quantities for f in quantity.factors)
-            self._plans[key] = (
-                choose(request) if fresh else _small_plan(request) or _large_plan(request)
-            )
-        return self._plans[key]
+        engine, limits = self.settings.engine, self.settings.limits
+        request = Request(circuit, quantities, engine, limits, usual, gradient, trains_loss)
+        if (plan := self._plans.get(request)) is None:
+            fresh = any(f.volatile for quantity in quantities for f in quantity.factors)
+            plan = choose(request) if fresh else _small_plan(request) or _large_plan(request)
+            self._plans[request] = plan
+        return plan
 
     @contextmanager
-    def expecting(self, count: int, shots: np.ndarray | None, memory: float = 0) -> Iterator[None]:
-        plan = self._plan(shots)
-        with self._request_of(plan, count, shots, memory):
+    def expecting(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        count: int,
+        shots: np.ndarray | None,
+        memory: float = 0,
+    ) -> Iterator[None]:
+        with self._request_of(self._plan(circuit, quantities, shots), count, shots, memory):
             yield
 
     @contextmanager
@@ -109,42 +116,69 @@ class Simulator(Backend):
         threads = short and THREADS * plan.cost.memory < self.settings.limits.memory / 2
         return run_locally(tasks, threads, done)
 
-    def run(self, rows: np.ndarray, shots: np.ndarray | None, seed: int) -> Results:
-        plan, count = self._plan(shots), len(rows)
+    def run(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: np.ndarray,
+        *,
+        shots: np.ndarray | None,
+        seed: int,
+    ) -> RunResult:
+        plan, count = self._plan(circuit, quantities, shots), len(parameters)
         entries = count * (1 if shots is None else shots.shape[1])
         memory = 2 * entries * plan.output if entries > 1 else 0
         with self._request_of(plan, count, shots, memory):
-            tasks = plan.tasks(rows, shots, seed, self._pieces(plan, count))
-            return plan.collect(self._execute(plan, tasks, count, shots), shots, seed)
+            tasks = plan.tasks(parameters, shots, seed, self._pieces(plan, count))
+            results = self._execute(plan, tasks, count, shots)
+            return RunResult.of(quantities, *plan.collect(results, shots, seed))
 
-    def impossible(self, rows: np.ndarray, success: np.ndarray | None) -> np.ndarray:
+    def impossible(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: np.ndarray,
+        success: np.ndarray | None,
+    ) -> np.ndarray:
         if success is None:
-            exact = Simulator(self.circuit, [SUCCESS], replace(self.settings, engine="auto"))
+            exact = Simulator(replace(self.settings, engine="auto"))
             with suppress(LimitError):
-                if exact._plan().cost.time * len(rows) < 1e10:
-                    return exact.impossible(rows, exact.run(rows, None, 0)[0][0].ravel())
-            return super().impossible(rows, None)
-        floor = self._plan().resolution
+                if exact._plan(circuit, (SUCCESS,)).cost.time * len(parameters) < 1e10:
+                    (values,) = exact.run(
+                        circuit, (SUCCESS,), parameters, shots=None, seed=0
+                    ).values
+                    return exact.impossible(circuit, (SUCCESS,), parameters, values.ravel())
+            return super().impossible(circuit, quantities, parameters, None)
+        floor = self._plan(circuit, quantities).resolution
         if (success > floor).all():
-            return np.zeros(len(rows), dtype=bool)
+            return np.zeros(len(parameters), dtype=bool)
         # Loss scales a success probability and its rounding error alike.
-        T = transfer.matrices(self.experiment.program, rows)
+        T = transfer.matrices(transfer.program_of(circuit), parameters)
         survival = (abs(T) ** 2).sum(axis=1).max(axis=1, initial=0)
-        needed = max(
-            [sum(self.experiment.heralds.values())] + [n for _, n in self.circuit.selections]
-        )
-        return success <= floor * survival**needed
+        selected = (each.photon_range(circuit.detectors)[0] for each in circuit.post_selections)
+        return success <= floor * survival ** max([circuit.heralded_photons, *selected])
 
-    def adjoint_pays(self, slots: int, trains_loss: bool) -> bool:
+    def adjoint_pays(
+        self, circuit: Circuit, quantities: tuple[Quantity, ...], n_trained: int, trains_loss: bool
+    ) -> bool:
         try:
-            reverse = self._plan(None, True, trains_loss)
+            reverse = self._plan(circuit, quantities, None, True, trains_loss)
         except FockgradError:
             return False
-        forward = self._plan()
-        return forward.name != "staged" or reverse.cost.time < 4 * slots * forward.cost.time
+        forward = self._plan(circuit, quantities)
+        return forward.name != "staged" or reverse.cost.time < 4 * n_trained * forward.cost.time
 
-    def pull_back(self, rows: np.ndarray, bars: list[np.ndarray], trains_loss: bool) -> np.ndarray:
-        plan, count = cast(ExactPlan, self._plan(None, True, trains_loss)), len(rows)
+    def vjp(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: np.ndarray,
+        cotangents: Sequence[np.ndarray],
+        *,
+        trains_loss: bool,
+    ) -> np.ndarray:
+        plan = cast(ExactPlan, self._plan(circuit, quantities, None, True, trains_loss))
+        count = len(parameters)
         with self._request_of(plan, count, None, 0):
-            tasks = plan.reverse_tasks(rows, bars, self._pieces(plan, count))
+            tasks = plan.reverse_tasks(parameters, list(cotangents), self._pieces(plan, count))
             return np.concatenate(self._execute(plan, tasks, count, None))

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..model.experiment import Experiment
+from ..model.circuit import Circuit
+from ..model.factors import ProjectorFactor
 from ..model.quantities import IDENTITY, Means, Quantity, Term
 from ..readout.exact import Linear
 from .base import Solver
@@ -22,11 +23,11 @@ Entry = tuple[int, int, Hashable, float]  # (quantity, pair, which of the solver
 Group = tuple[tuple[int, ...], tuple[tuple[int, int], ...]]  # (modes read, heralds)
 
 
-def _pattern(experiment: Experiment, term: Term) -> dict[int, int] | None:
+def _pattern(circuit: Circuit, term: Term) -> dict[int, int] | None:
     """The occupations that a product of projectors and the heralds fix, if it is only that."""
-    pattern = dict(experiment.heralds)
+    pattern = dict(circuit.herald_readings)
     for factor in term:
-        if not factor.projects:
+        if not isinstance(factor, ProjectorFactor):
             return None
         for mode, count in zip(factor.modes, factor.pattern):
             if pattern.setdefault(mode, count) != count:
@@ -34,19 +35,20 @@ def _pattern(experiment: Experiment, term: Term) -> dict[int, int] | None:
     return pattern
 
 
-def _as_outcome(experiment: Experiment, term: Term) -> dict[int, int] | None:
+def _as_outcome(circuit: Circuit, term: Term) -> dict[int, int] | None:
     """The outcome whose probability the term is; an empty one if the term's mean must be 0."""
-    pattern = _pattern(experiment, term)
-    if pattern is None or experiment.distinguishable or experiment.superpositions:
+    pattern = _pattern(circuit, term)
+    if pattern is None or circuit.distinguishable or circuit.superpositions:
         return None
-    placed, photons = sum(pattern.values()), sum(experiment.photons)
-    clicks = [count for mode, count in pattern.items() if count and mode in experiment.clicks]
-    nowhere_else = experiment.leak == "none" and not clicks and not experiment.hidden(pattern)
+    placed, photons = sum(pattern.values()), sum(circuit.photons)
+    clicks = [count for mode, count in pattern.items() if count and mode in circuit.unresolved]
+    nowhere_else = circuit.loss_model == "none" and not clicks and not circuit.traced_out(pattern)
     if placed > photons or max(clicks, default=0) > 1 or (placed < photons and nowhere_else):
         return {}
     if placed < photons or not photons:
         return None
-    meets = all(sum(pattern.get(m, 0) for m in group) == n for group, n in experiment.selections)
+    modes = circuit.post_selected
+    meets = circuit.kept(modes, np.array([[pattern.get(mode, 0) for mode in modes]], int))[0]
     return pattern if meets else {}
 
 
@@ -65,11 +67,11 @@ def _maps(
 
 
 def split_terms(
-    experiment: Experiment,
+    circuit: Circuit,
     quantities: dict[int, Quantity],
     allowed: Callable[[str], bool],
     herald_projectors: bool,
-) -> tuple[list[Part], list[tuple[Experiment, dict[int, Quantity]]]]:
+) -> tuple[list[Part], list[tuple[Circuit, dict[int, Quantity]]]]:
     """Give `Number` monomials to the moments and single outcomes to permanents.
 
     Returns those parts, and the rest of the diagonal `quantities` in groups that read the same
@@ -80,8 +82,8 @@ def split_terms(
     moments: dict[tuple[int, ...], list[Entry]] = defaultdict(list)
     outcomes: dict[tuple[tuple[int, int], ...], list[Entry]] = defaultdict(list)
     rest: dict[Group, dict[int, Any]] = defaultdict(dict)
-    selected = {mode for modes, _ in experiment.selections for mode in modes}
-    polynomial = allowed("moments") and not (experiment.conditioned or experiment.superpositions)
+    selected = set(circuit.post_selected)
+    polynomial = allowed("moments") and not (circuit.conditioned or circuit.superpositions)
     for index, quantity in quantities.items():
         if not isinstance(quantity, Means):
             rest[quantity.modes, ()][index] = quantity
@@ -90,15 +92,17 @@ def split_terms(
         others: dict[Group, list[list[Any]]] = {}
         for pair, term, weight in quantity.terms():
             modes = [mode for factor in term for mode in factor.modes]
-            outcome = _as_outcome(experiment, term) if allowed("permanent") else None
-            if not term and not experiment.conditioned:
+            outcome = _as_outcome(circuit, term) if allowed("permanent") else None
+            if not term and not circuit.conditioned:
                 constant.append((index, pair, (), weight))
-            elif polynomial and all(f.counts for f in term) and experiment.clicks.isdisjoint(modes):
+            elif (
+                polynomial and all(f.counts for f in term) and circuit.unresolved.isdisjoint(modes)
+            ):
                 powers = Counter(modes)
                 expansions = [enumerate(binomial_expansion(p), 1) for p in powers.values()]
                 for choice in product(*expansions):
                     orders, group = zip(*sorted(zip((k for k, _ in choice), powers)))
-                    if sum(orders) <= experiment.emitted[0]:
+                    if sum(orders) <= circuit.emitted[0]:
                         scale = prod(float(c) for _, c in choice)
                         moments[orders].append((index, pair, group, weight * scale))
             elif outcome:
@@ -106,7 +110,7 @@ def split_terms(
             elif outcome is None:
                 key: Group = tuple(sorted(set(modes))), ()
                 prunes = herald_projectors and term and selected.isdisjoint(modes)
-                if prunes and (pattern := _pattern(experiment, term)):
+                if prunes and (pattern := _pattern(circuit, term)):
                     key, term = ((), tuple(sorted(pattern.items()))), ()
                 others.setdefault(key, [[] for _ in quantity.pairs])[pair].append((term, weight))
         for key, operators in others.items():
@@ -116,10 +120,10 @@ def split_terms(
         return list(dict.fromkeys(key for _, _, key, _ in entries))
 
     work: list[tuple[Solver, list[Entry]]] = [(One(), constant)] if constant else []
-    work += [(BinomialMoments(experiment, np.array(keys(e)), k), e) for k, e in moments.items()]
-    work += [(Outcome(experiment, dict(pattern)), e) for pattern, e in outcomes.items()]
+    work += [(BinomialMoments(circuit, np.array(keys(e)), k), e) for k, e in moments.items()]
+    work += [(Outcome(circuit, dict(pattern)), e) for pattern, e in outcomes.items()]
     parts = [Part(solver, partial(_maps, e, keys(e), quantities)) for solver, e in work]
     return parts, [
-        (experiment.heralding(dict(heralds)) if heralds else experiment, group)
+        (circuit.with_heralds(dict(heralds)) if heralds else circuit, group)
         for (_, heralds), group in rest.items()
     ]

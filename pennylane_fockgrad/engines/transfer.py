@@ -5,11 +5,13 @@ Cotangents follow z_bar = dL/dRe z + i dL/dIm z in every engine.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import cos, sin, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 from .kernels.threads import kernel
 
@@ -20,6 +22,9 @@ class Program(NamedTuple):
     codes: np.ndarray  # Rows (kind, first, second, slot).
     numbers: np.ndarray  # Rows (scale, offset).
     lists: np.ndarray
+    constants: (
+        np.ndarray
+    )  # What constant steps read. The kernels see it in front of the parameters.
     shape: tuple[int, int]
 
     @property
@@ -31,20 +36,36 @@ class Program(NamedTuple):
 
 def compile_steps(steps: Sequence[Step], modes: int, sources: int) -> Program:
     """Pack `steps` for the kernels."""
+    constants: list[float] = []
+    starts = {}
+    for position, step in enumerate(steps):
+        if step.kind in (PHASE, MATRIX) and not step.driven:
+            starts[position] = len(constants)
+            matrix = np.ravel(step.matrix)
+            constants += [*matrix.real, *matrix.imag] if step.kind == MATRIX else [0.0]
     codes = []
     lists: list[int] = []
-    for step in steps:
+    for position, step in enumerate(steps):
+        index = starts.get(position, len(constants) + step.parameter_index)
         if step.kind == MATRIX:
-            codes.append((MATRIX, len(lists), len(step.modes), step.slot))
+            codes.append((int(MATRIX), len(lists), len(step.modes), index))
             lists += step.modes
         else:
-            codes.append((step.kind, step.modes[0], step.modes[-1], step.slot))
+            index = step.ordinal if step.kind == SOURCE else index
+            codes.append((int(step.kind), step.modes[0], step.modes[-1], index))
     return Program(
         np.array(codes, np.int64).reshape(-1, 4),
         np.array([(step.scale, step.offset) for step in steps], float).reshape(-1, 2),
         np.array(lists, np.int64),
+        np.array(constants, float),
         (modes, sources),
     )
+
+
+@lru_cache(maxsize=32)
+def program_of(circuit: Circuit) -> Program:
+    """Return the packed steps of a whole circuit."""
+    return compile_steps(circuit.steps, len(circuit.wires), len(circuit.sources))
 
 
 @kernel
@@ -162,6 +183,8 @@ def _backward(
 
 
 def _run(program: Program, rows: np.ndarray, sites: int) -> tuple[np.ndarray, ...]:
+    if len(program.constants):
+        rows = np.hstack([np.tile(program.constants, (len(rows), 1)), rows])
     arguments = (
         *program[:3],
         np.require(rows, float, ["C", "W"]),
@@ -180,7 +203,7 @@ def matrices(program: Program, rows: np.ndarray) -> np.ndarray:
 
 def pull_back(program: Program, rows: np.ndarray, T_bar: np.ndarray) -> np.ndarray:
     """The cotangent of `rows`, given that of `matrices`."""
-    rows_bar = np.zeros(rows.shape)
+    rows_bar = np.zeros((len(rows), len(program.constants) + rows.shape[1]))
     sites = int((program.codes[:, 0] == LOSS).sum())
     _backward(*_run(program, rows, sites), np.array(T_bar, complex, order="C"), rows_bar)
-    return rows_bar
+    return rows_bar[:, len(program.constants) :]

@@ -7,7 +7,7 @@ from math import comb, factorial, prod, sqrt
 import numpy as np
 
 from ..model import basis
-from ..model.experiment import Experiment
+from ..model.circuit import Circuit
 from .base import Cost, Pullback, Solver
 from .dilation import dilate
 
@@ -39,29 +39,31 @@ class WalrusAmplitudes(Solver):
     name = "walrus"
     complete = True
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
-        self.experiment = experiment
-        self.seen = [*experiment.watched(read), *experiment.pinned]
-        unseen = len(experiment.hidden(self.seen)) + experiment.loss_sites
-        self.rank = min(unseen, len(experiment.photons))
+    def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
+        self.circuit = circuit
+        self.seen = [*circuit.measured(read), *circuit.number_heralds]
+        unseen = len(circuit.traced_out(self.seen)) + circuit.loss_sites
+        self.rank = min(unseen, len(circuit.photons))
         self.modes = (*self.seen, *range(-self.rank, 0))
-        self.size = sum(basis.size(len(self.modes), total) for total in experiment.emitted)
+        self.size = sum(basis.size(len(self.modes), total) for total in circuit.emitted)
 
     def table(self) -> np.ndarray:
-        return basis.graded(len(self.modes), self.experiment.emitted)
+        return basis.graded(len(self.modes), self.circuit.emitted)
 
     def cost(self, gradient: bool) -> Cost:
-        experiment, n = self.experiment, sum(self.experiment.photons)
-        mixed = sum(count for count, v in zip(experiment.photons, experiment.purity) if v < 1)
-        patterns = basis.size(len(self.seen) + self.rank + 1, experiment.emitted[0])
-        each = experiment.n_inputs * (1e4 + n * 2.0 ** min(n, 300)) * 1.5 ** min(mixed, 300)
+        circuit, n = self.circuit, sum(self.circuit.photons)
+        mixed = sum(
+            count for count, v in zip(circuit.photons, circuit.p_indistinguishable) if v < 1
+        )
+        patterns = basis.size(len(self.seen) + self.rank + 1, circuit.emitted[0])
+        each = circuit.n_inputs * (1e4 + n * 2.0 ** min(n, 300)) * 1.5 ** min(mixed, 300)
         return Cost(min(patterns, 1e100) * each, 200 * patterns)
 
     def _matrices(self, T: np.ndarray) -> np.ndarray:
         return np.concatenate([T[:, self.seen], dilate(T[:, self.seen], self.rank)[0]], axis=1)
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
-        inputs, patterns = list(self.experiment.inputs()), self.table().tolist()
+        inputs, patterns = list(self.circuit.inputs()), self.table().tolist()
         values = [
             [sum(a * _amplitude(matrix, photons, s) for photons, a in inputs) for s in patterns]
             for matrix in self._matrices(T)
@@ -72,10 +74,10 @@ class WalrusAmplitudes(Solver):
 class Walrus(WalrusAmplitudes):
     """The distribution on the read and heralded modes."""
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
-        super().__init__(experiment, read)
+    def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
+        super().__init__(circuit, read)
         self.modes = tuple(self.seen)
-        self.totals = experiment.totals(not experiment.hidden(self.seen))
+        self.totals = circuit.totals(not circuit.traced_out(self.seen))
         self.size = sum(basis.size(len(self.modes), total) for total in self.totals)
 
     def table(self) -> np.ndarray:
@@ -83,7 +85,7 @@ class Walrus(WalrusAmplitudes):
 
     def _interfering(self, matrix: np.ndarray, apart: tuple[int, ...]) -> Distribution:
         """The distribution of the photons that are left when `apart` are distinguishable."""
-        inputs = [(tuple(np.subtract(n, apart, dtype=int)), a) for n, a in self.experiment.inputs()]
+        inputs = [(tuple(np.subtract(n, apart, dtype=int)), a) for n, a in self.circuit.inputs()]
         result: Distribution = defaultdict(float)
         totals = sorted({sum(photons) for photons, _ in inputs})
         for pattern in basis.graded(len(matrix), totals).tolist():
@@ -92,8 +94,8 @@ class Walrus(WalrusAmplitudes):
         return result
 
     def _distribution(self, matrix: np.ndarray) -> Distribution:
-        experiment, chances = self.experiment, abs(matrix[: len(self.seen)].T) ** 2
-        sources = list(zip(experiment.photons, experiment.purity))
+        circuit, chances = self.circuit, abs(matrix[: len(self.seen)].T) ** 2
+        sources = list(zip(circuit.photons, circuit.p_indistinguishable))
         total: Distribution = defaultdict(float)
         for apart in product(*(range(n + 1 if v < 1 else 1) for n, v in sources)):
             weight = prod(
@@ -104,9 +106,11 @@ class Walrus(WalrusAmplitudes):
                 part = _walk(part, chances[source])
             for pattern, probability in part.items():
                 total[pattern] += weight * probability
-        for source, (n, extra) in enumerate(zip(experiment.photons, experiment.extra)):
-            for _ in range(n if extra else 0):
-                total = _walk(total, extra * chances[source])
+        for source, (n, p_second_photon) in enumerate(
+            zip(circuit.photons, circuit.p_second_photon)
+        ):
+            for _ in range(n if p_second_photon else 0):
+                total = _walk(total, p_second_photon * chances[source])
         return total
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:

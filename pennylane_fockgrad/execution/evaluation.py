@@ -8,7 +8,6 @@ import numpy as np
 
 from ..gradients.checks import check_rounding
 from ..gradients.shift.on_rows import Arrays, Shifter
-from ..model.backend import Backend
 from ..model.quantities import Amplitudes
 from ..spectrum.frequencies import spectra
 from ..tensors import to_numpy
@@ -16,11 +15,10 @@ from .function import Active, Axes, Job
 from .success import check_success
 
 
-def run_tracked(
-    backend: Backend, tracker: Any, rows: np.ndarray, shots: Any, rng: np.random.Generator
-) -> Arrays:
+def run_tracked(job: Job, rows: np.ndarray, shots: Any, rng: np.random.Generator) -> Arrays:
     """The quantities and then the log scale. The tracker counts each row as one circuit."""
-    arrays, logs = backend.run(rows, shots, 0 if shots is None else int(rng.integers(2**63)))
+    tracker, seed = job.tracker, 0 if shots is None else int(rng.integers(2**63))
+    result = job.backend.run(job.circuit, job.quantities, rows, shots=shots, seed=seed)
     if tracker.active:
         tracker.update(batches=1)
         tracker.record()
@@ -28,12 +26,12 @@ def run_tracked(
             spent = {} if shots is None else {"shots": int(shots[row].sum())}
             tracker.update(simulations=1, executions=1, **spent)
             tracker.record()
-    return (*arrays, logs)
+    return (*result.values, result.log_scale)
 
 
 def _scaled(job: Job, arrays: Sequence[np.ndarray], logs: np.ndarray) -> list[np.ndarray]:
     """Each quantity divided by exp(`logs`). Amplitudes carry the root of that."""
-    powers = [0.5 if isinstance(q, Amplitudes) else 1.0 for q in job.backend.quantities]
+    powers = [0.5 if isinstance(q, Amplitudes) else 1.0 for q in job.quantities]
     return [(array.T * np.exp(-power * logs)).T for array, power in zip(arrays, powers)]
 
 
@@ -57,7 +55,7 @@ class Point:
         self._known: dict[Axes, Arrays] = {}
 
     def _run(self, rows: np.ndarray, shots: Any) -> Arrays:
-        return run_tracked(self.job.backend, self.job.tracker, rows, shots, self.rng)
+        return run_tracked(self.job, rows, shots, self.rng)
 
     def derivative(self, axes: Axes) -> Arrays:
         """The derivative of each quantity by GPSR. With no axes, their values and log scale."""
@@ -94,16 +92,18 @@ class Point:
         job, options = self.job, self.job.method.options
         slots = sorted({slot for axis in axes for slot in axis})
         if options.argnum is not None:
-            chosen = options.chosen(len(slots) + job.lowered.live_coefficients)
+            chosen = options.chosen(len(slots) + job.lowered.traced_coefficients)
             slots = [slots[k] for k in chosen if k < len(slots)]
-        found = spectra(job.circuit, job.lowered.readouts, slots, options.reductions)
+        found = spectra(job.circuit, job.lowered.measurements, slots, options.reductions)
         shifter = Shifter(self.rows, found, options, job.shots, job.circuit.conditioned)
         stencils = shifter.stencils(axes)
         shapes = [(*map(len, axes), *shape) for shape, _ in job.shapes(())[:-1]]
         count = sum(stencil.weights.size for stencil, _ in stencils)
         shots = [s.shots.reshape(s.weights.size, -1) for s, _ in stencils if s.shots is not None]
         memory = 8.0 * sum(map(prod, shapes))
-        with job.backend.expecting(count, np.vstack(shots) if shots else None, memory):
+        with job.backend.expecting(
+            job.circuit, job.quantities, count, np.vstack(shots) if shots else None, memory
+        ):
             tensors = tuple(map(np.zeros, shapes))
             shifter.fill(tensors, stencils, self._run_shifted, lambda: self.derivative(()))
         return tensors
@@ -117,10 +117,12 @@ class Point:
             job.tracker.record()
         unscaled = _scaled(job, bars, self._log_scale()) if job.circuit.conditioned else bars
         trains_loss = job.trains_loss(active)
-        gradient = job.backend.pull_back(self.rows, unscaled, trains_loss)
+        gradient = job.backend.vjp(
+            job.circuit, job.quantities, self.rows, unscaled, trains_loss=trains_loss
+        )
         # The adjoint works with sqrt(transmission), which has no slope at 0.
         losses = [
-            p.slots for p in job.circuit.parameters if trains_loss and p.kind == "transmission"
+            p.indices for p in job.circuit.parameters if trains_loss and p.kind == "transmission"
         ]
         dark = [s for each in losses for s in each if s in slots and not self.rows[:, s].all()]
         if dark:

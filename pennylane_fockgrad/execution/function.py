@@ -10,14 +10,15 @@ import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
-from ..gradients.checks import check_readouts, check_shiftable
+from ..gradients.checks import check_measurements, check_shiftable
 from ..gradients.options import Options
 from ..lowering.lower import Lowered
 from ..lowering.parameters import flatten, is_batched
 from ..model.backend import Backend
 from ..model.quantities import Samples
 from ..readout.exact import width
-from ..tensors import is_live, shape_of, to_numpy
+from ..tensors import is_traced, shape_of, to_numpy
+from .results import quantities_of
 
 Active = tuple[int, ...]  # Positions among the operands.
 Axes = tuple[Active, ...]  # The operands of each differentiation, the latest first.
@@ -53,9 +54,10 @@ class Job:
     ) -> None:
         self.lowered, self.shots, self.backend = lowered, shots, backend
         self.method, self.tracker = method, tracker
+        self.quantities = quantities_of(lowered, shots)
         self.circuit, self.batch = lowered.circuit, lowered.batch or 1
-        kinds = {readout.kind for readout in lowered.readouts} - {"success"}
-        shifted = any(readout.shifted for readout in lowered.readouts)
+        kinds = {measurement.kind for measurement in lowered.measurements} - {"success"}
+        shifted = any(measurement.shifted for measurement in lowered.measurements)
         # Whether its results need a kept run, and whether they are then exact ratios.
         self.needs_success = self.circuit.conditioned and bool(kinds) and not shifted
         self.normalises = self.needs_success and not shots
@@ -64,14 +66,14 @@ class Job:
         self.values: list[Any] = []
         self.fixed = list(lowered.values)
         for index, (parameter, value) in enumerate(zip(self.circuit.parameters, lowered.values)):
-            if is_live(value):
+            if is_traced(value):
                 self.fixed[index] = None
                 parts = [value]
                 if parameter.kind == "matrix":
                     parts = [qml.math.real(value + 0j), qml.math.imag(value + 0j)]
                 size, batched = parameter.size // len(parts), is_batched(parameter, value)
                 for k, part in enumerate(parts):
-                    slots = parameter.slots[k * size : (k + 1) * size]
+                    slots = parameter.indices[k * size : (k + 1) * size]
                     self.operands.append(Operand(index, slots, shape_of(value), batched))
                     self.values.append(part)
 
@@ -93,13 +95,15 @@ class Job:
 
     @cached_property
     def _widths(self) -> list[int]:
-        with self.backend.expecting(self.batch, self.shot_rows()):  # Refuses before it lists.
-            return [int(width(self.backend.experiment, q)) for q in self.backend.quantities]
+        with self.backend.expecting(
+            self.circuit, self.quantities, self.batch, self.shot_rows()
+        ):  # Refuses before it lists.
+            return [int(width(self.circuit, q)) for q in self.quantities]
 
     def shapes(self, axes: Axes) -> list[tuple[tuple[int, ...], type]]:
         """The shape and type of each array of `Point.derivative`."""
         leading = (*(len(self.slots(active)) for active in axes), self.batch)
-        kinds = [int if isinstance(q, Samples) else float for q in self.backend.quantities]
+        kinds = [int if isinstance(q, Samples) else float for q in self.quantities]
         shapes = [(*leading, max(len(self.shots), 1), size) for size in self._widths]
         return [*zip(shapes, kinds), *([] if axes else [(leading, float)])]
 
@@ -117,12 +121,16 @@ class Job:
             raise FockgradError(
                 "`diff_method` is None, but a gradient was taken. Pass 'best' or 'gpsr'."
             )
-        check_readouts(self.lowered.readouts, allow_state=name != "gpsr")
+        check_measurements(self.lowered.measurements, allow_state=name != "gpsr")
         if name == "best" and not self.shots:
-            kinds = {item.kind for item in self._parameters(active) + list(self.lowered.readouts)}
+            kinds = {
+                item.kind for item in self._parameters(active) + list(self.lowered.measurements)
+            }
             if kinds & {"state", "matrix"}:  # Only the adjoint can do these.
                 return True
-            if self.backend.adjoint_pays(len(self.slots(active)), self.trains_loss(active)):
+            if self.backend.adjoint_pays(
+                self.circuit, self.quantities, len(self.slots(active)), self.trains_loss(active)
+            ):
                 return True
         if name != "adjoint":
             self.check_shiftable(active)
@@ -130,7 +138,7 @@ class Job:
 
     def check_shiftable(self, active: Active) -> None:
         """Refuse a derivative that GPSR cannot take."""
-        check_readouts(self.lowered.readouts)
+        check_measurements(self.lowered.measurements)
         for parameter in self._parameters(active):
             check_shiftable(parameter)
 

@@ -11,19 +11,16 @@ def check_success(job: Job, rows: np.ndarray, outputs: Arrays) -> None:
     """Refuse conditional results at the user's own parameters, if no run is kept."""
     if not job.needs_success:
         return
-    kinds = {readout.kind for readout in job.lowered.readouts} - {"success"}
+    kinds = {measurement.kind for measurement in job.lowered.measurements} - {"success"}
     success = outputs[-2][..., 0].min(axis=1)
     doubtful = success < 1e-9
     if not doubtful.any():
         return
     exact = None if job.shots else success[doubtful]
-    impossible = job.backend.impossible(rows[doubtful], exact)
+    impossible = job.backend.impossible(job.circuit, job.quantities, rows[doubtful], exact)
     wires = job.circuit.wires
-    conditions = [f"{n} on wire {wires[mode]!r}" for mode, n in job.circuit.heralds[:8]]
-    conditions += [
-        f"a total of {n} on wires {[wires[mode] for mode in modes]}"
-        for modes, n in job.circuit.selections[:8]
-    ]
+    shown = job.circuit.heralds[:8] + job.circuit.post_selections[:8]
+    conditions = [condition.describe(wires) for condition in shown]
     if impossible.any():
         raise HeraldError(
             f"The heralds and post-selections ({', '.join(conditions)}) are impossible at these "

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 from ..errors import FockgradError, LimitError
-from ..lowering.measurements import Readout
+from ..lowering.measurements import Measurement
 from ..model.circuit import Parameter
 
-MOST_GAIN = 1e9
+MAX_GAIN = 1e9
 
 
-def check_readouts(readouts: Iterable[Readout], *, allow_state: bool = False) -> None:
+def check_measurements(measurements: Iterable[Measurement], *, allow_state: bool = False) -> None:
     """Refuse measurements that are not expectations."""
-    for readout in readouts:
-        if readout.kind in ("sample", "counts"):
+    for measurement in measurements:
+        if measurement.kind in ("sample", "counts"):
             raise FockgradError(
-                f"`qml.{readout.kind}` has no gradient: its values are random draws. "
+                f"`qml.{measurement.kind}` has no gradient: its values are random draws. "
                 "Differentiate `qml.expval`, `qml.var` or `qml.probs`, with shots if you like."
             )
-        if readout.kind == "state" and not allow_state:
+        if measurement.kind == "state" and not allow_state:
             raise FockgradError(
                 "GPSR cannot differentiate `qml.state`, which no lab can read. Use "
                 "`diff_method='adjoint'`, or measure `qml.probs` or `fg.StateProjector`."
@@ -39,10 +39,10 @@ def check_shiftable(parameter: Parameter) -> None:
 
 def check_rounding(shifted: np.ndarray, unshifted: np.ndarray) -> None:
     """Refuse a ratio whose success probability drowns in the rounding of the shifted ones."""
-    if (shifted > MOST_GAIN * unshifted).any():
+    if (shifted > MAX_GAIN * unshifted).any():
         raise LimitError(
             f"The heralds are {(shifted / unshifted).max():.0e} times likelier in a shifted "
-            f"circuit than at these parameters, and beyond {MOST_GAIN:.0e} rounding swamps the "
+            f"circuit than at these parameters, and beyond {MAX_GAIN:.0e} rounding swamps the "
             "shift rule. Use `diff_method='adjoint'`, or fix the angles that set their chance."
         )
 

@@ -9,7 +9,7 @@ import pennylane as qml
 from ..errors import FockgradError
 from ..lowering.record import check_qnode, record
 from ..lowering.trainable import record_trainable
-from ..tensors import is_live, to_numpy
+from ..tensors import is_traced, to_numpy
 from .checks import check_limits
 from .options import Options
 from .plan import plan_tape, qnode_options
@@ -26,7 +26,7 @@ def _numpy_tape(owner: str, qnode: Any, args: Any, kwargs: dict[str, Any]) -> An
             "results. Pass the QNode without them, or nest your framework's own derivatives."
         )
     values = record(qnode, args, kwargs).get_parameters(trainable_only=False)
-    if any(is_live(value) and qml.math.get_interface(value) != "torch" for value in values):
+    if any(is_traced(value) and qml.math.get_interface(value) != "torch" for value in values):
         raise FockgradError(
             f"`fg.{owner}` returns plain numbers, so it cannot be differentiated or traced. "
             "For that, nest your framework's own derivatives with `max_diff`."

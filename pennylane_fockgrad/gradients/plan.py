@@ -12,7 +12,7 @@ from ..lowering.record import check_qnode
 from ..lowering.trainable import record_trainable
 from ..spectrum.frequencies import Spectrum, spectra, unreduced_circuits
 from ..tensors import is_abstract, to_numpy
-from .checks import check_readouts, check_shiftable
+from .checks import check_measurements, check_shiftable
 from .options import Options, own_options
 from .rules import angle_rule, transmission_rule
 from .shift.scalar_tapes import native_tape
@@ -123,7 +123,7 @@ def plan_tape(tape: Any, wires: Sequence[Hashable] | None, options: Options) -> 
     tape = native_tape(tape)
     lowered = lower(tape, wires)
     circuit = lowered.circuit
-    check_readouts(lowered.readouts)
+    check_measurements(lowered.measurements)
     scalars: list[tuple[str, int | None, Any]] = []  # (label, slot, value in the first sample)
     for index in tape.trainable_params:
         if index >= len(circuit.parameters):
@@ -132,10 +132,10 @@ def plan_tape(tape: Any, wires: Sequence[Hashable] | None, options: Options) -> 
         parameter, value = circuit.parameters[index], lowered.values[index]
         check_shiftable(parameter)
         first = [0.5] * parameter.size if is_abstract(value) else to_numpy(value).ravel().tolist()
-        scalars += zip(parameter.labels(), parameter.slots, first)
+        scalars += zip(parameter.labels(), parameter.indices, first)
     scalars = [scalars[index] for index in options.chosen(len(scalars))]
     slots = [slot for _, slot, _ in scalars if slot is not None]
-    found = spectra(circuit, lowered.readouts, slots, options.reductions)
+    found = spectra(circuit, lowered.measurements, slots, options.reductions)
     entries = tuple(
         PlanEntry(label, (), _NONE, _NONE, "a coefficient: the unshifted circuit gives its slope")
         if slot is None

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..errors import FockgradError
-from .checks import MOST_GAIN
+from .checks import MAX_GAIN
 from .shift.chain_rule import Pieces
 
 
@@ -100,7 +100,7 @@ class ConditionalCurve:
         )
 
     def __call__(self, x: Any) -> Any:
-        floor = np.abs(self.denominator.coefficients).sum(axis=0) / MOST_GAIN
+        floor = np.abs(self.denominator.coefficients).sum(axis=0) / MAX_GAIN
         if np.any(self.denominator(x) <= floor):
             raise FockgradError(
                 f"The heralds have no measurable chance at some of `x` = {x}, so the curve is "

@@ -3,23 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from ..devices.options import limits
 from ..errors import FockgradError
 from ..lowering.lower import lower
 from ..lowering.record import check_qnode, record
-from ..model.backend import experiment_of
-from ..model.circuit import Circuit
-from ..readout.outcomes import Outcomes
-
-
-def outcome_table(circuit: Circuit, modes: tuple[int, ...]) -> np.ndarray:
-    """The outcomes on `modes`, if there is room to make tuples of them."""
-    listed = Outcomes(experiment_of(circuit), modes)
-    memory = listed.estimate * (80 + 20 * listed.width)
-    limits(None, 1).check(0, memory, f"Listing {listed.estimate:.3g} outcomes")
-    return listed.table
+from ..readout.outcomes import outcome_table
 
 
 def outcomes(qnode: Any) -> Callable[..., Any]:
@@ -35,11 +22,13 @@ def outcomes(qnode: Any) -> Callable[..., Any]:
         tape = record(qnode, args, kwargs)
         lowered = lower(tape, qnode.device.wires)
         found: list[Any] = []
-        for readout in lowered.readouts:
-            if readout.kind in ("expval", "var", "success") or readout.polynomial:
+        for measurement in lowered.measurements:
+            if measurement.kind in ("expval", "var", "success") or measurement.polynomial:
                 found.append(None)
                 continue
-            found.append(list(map(tuple, outcome_table(lowered.circuit, readout.modes).tolist())))
+            found.append(
+                list(map(tuple, outcome_table(lowered.circuit, measurement.modes).tolist()))
+            )
         if all(labels is None for labels in found):
             raise FockgradError(
                 f"outcomes: `qnode` returns {tape.measurements}, which have no outcomes to label. "

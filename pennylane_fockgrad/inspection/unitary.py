@@ -14,7 +14,7 @@ from ..lowering.parameters import flatten
 from ..lowering.record import check_qnode, record
 from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, Step
-from ..tensors import is_live
+from ..tensors import is_traced
 
 
 class _Layer(NamedTuple):
@@ -41,7 +41,7 @@ def _layers(circuit: Circuit) -> list[_Layer | Step]:
             level = max(depth[mode] for mode in step.modes)
             if level == len(layers):
                 ones, zeros = np.ones(size, complex), np.zeros(size)
-                slots = np.full(size, circuit.n_slots)
+                slots = np.full(size, circuit.n_parameters)
                 layers.append(_Layer(ones, 0 * ones, np.arange(size), slots, zeros, zeros.copy()))
             layer = layers[level]
             for mode, other in zip(step.modes, step.modes[::-1]):
@@ -49,8 +49,10 @@ def _layers(circuit: Circuit) -> list[_Layer | Step]:
                 if step.kind == COUPLER:
                     layer.keep[mode], layer.cross[mode] = sqrt(0.5), 1j * step.scale * sqrt(0.5)
                     layer.partner[mode] = other
-                else:
-                    layer.keep[mode], layer.slot[mode] = np.exp(1j * step.offset), step.slot
+                    continue
+                layer.keep[mode] = np.exp(1j * step.offset)
+                if step.driven:
+                    layer.slot[mode] = step.parameter_index
                     (layer.scale if step.kind == PHASE else layer.lossy)[mode] = step.scale
     return layers
 
@@ -79,7 +81,11 @@ def _mode_matrix(lowered: Lowered) -> Any:
     for layer in _layers(circuit):
         if isinstance(layer, Step):
             count, place = len(layer.modes), np.eye(size)[list(layer.modes)]
-            block = math.reshape(x[:, layer.slot : layer.slot + count**2], (rows, count, count))
+            start = layer.parameter_index
+            if layer.driven:
+                block = math.reshape(x[:, start : start + count**2], (rows, count, count))
+            else:
+                block = convert(np.array([layer.matrix]))
             if layer.scale < 0:
                 block = math.conj(math.transpose(block, (0, 2, 1)))
             change = (block - convert(np.eye(count))) @ (convert(place) @ matrix)
@@ -87,7 +93,9 @@ def _mode_matrix(lowered: Lowered) -> Any:
             continue
         factor = convert(layer.keep) * math.exp(convert(1j * layer.scale) * x[:, layer.slot])
         if layer.lossy.any():
-            factor = factor * math.sqrt(x[:, np.where(layer.lossy, layer.slot, circuit.n_slots)])
+            factor = factor * math.sqrt(
+                x[:, np.where(layer.lossy, layer.slot, circuit.n_parameters)]
+            )
         mixed = convert(layer.cross[:, None]) * matrix[:, layer.partner] if layer.cross.any() else 0
         matrix = factor[:, :, None] * matrix + mixed
     return matrix if lowered.batch else matrix[0]
@@ -112,8 +120,8 @@ def unitary(qnode: Any) -> Callable[..., Any]:
         if not any(map(qml.math.is_abstract, lowered.values)):
             rows = flatten(lowered.circuit, lowered.values, lowered.batch)  # Refuses bad values.
             for parameter, value in zip(lowered.circuit.parameters, lowered.values):
-                trained = parameter.kind == "transmission" and is_live(value)
-                if trained and not rows[:, parameter.slots].all():
+                trained = parameter.kind == "transmission" and is_traced(value)
+                if trained and not rows[:, parameter.indices].all():
                     raise FockgradError(
                         "unitary: a trainable `transmission` is 0, where the slope of its square "
                         "root is infinite. Start it above 0, or make it a constant."

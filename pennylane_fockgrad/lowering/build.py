@@ -1,19 +1,20 @@
 """Building a `Circuit` from native operations, one at a time."""
 
-from collections.abc import Hashable, Sequence
-from math import sqrt
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from ..errors import FockgradError, HeraldError, LimitError
-from ..model.circuit import Circuit, Parameter, Source
-from ..model.reach import advance, classify_leak
+from ..errors import FockgradError, HeraldError, LimitError, WiresError
+from ..model.circuit import Circuit, Parameter
+from ..model.conditions import HeraldCondition
+from ..model.detectors import NUMBER_RESOLVING, Detector
+from ..model.reach import advance, classify_loss
+from ..model.sources import Source, SourceSuperposition
 from ..model.steps import HERALD, LOSS, PHASE, SOURCE, Step
 from ..ops.base import Gate, check_steps
-from ..ops.detection import Herald, PostSelect, RepeatUntilSuccess, Threshold
+from ..ops.detection import Detection, Herald, PostSelection, RepeatUntilSuccess
 from ..ops.gates import Interferometer
 from ..ops.loss import Loss
 from ..ops.states import FockState, FockSuperposition
-from ..ops.validation import WiresError
 from .native import base_of
 
 MAX_PHOTONS = 1000
@@ -23,18 +24,19 @@ class _Builder:
     def __init__(self, wires: Sequence[Hashable]) -> None:
         self.order = list(wires)
         self.wires = list(wires)
-        self.live = {wire: mode for mode, wire in enumerate(wires)}
+        self.unheralded = {wire: mode for mode, wire in enumerate(wires)}
         self.reach = [0] * len(wires)
         self.steps: list[Step] = []
         self.parameters: list[Parameter] = []
-        self.slots = 0
+        self.n_parameters = 0
         self.sources: list[Source] = []
-        self.superpositions: list[Any] = []
-        self.click_wires: set[Hashable] = set()
+        self.superpositions: list[SourceSuperposition] = []
+        # A detector stays on its wire when that is refilled, so modes get theirs as they are read.
+        self.wire_detectors: dict[Hashable, tuple[str, Detector]] = {}
+        self.herald_detectors: dict[int, Detector] = {}
         self.detected: set[int] = set()
-        self.heralds: list[tuple[int, int]] = []
-        self.clicked_heralds: set[int] = set()
-        self.selections: list[Any] = []
+        self.heralds: list[HeraldCondition] = []
+        self.selections: list[PostSelection] = []
         self.until_success = False
         self.present = 0
 
@@ -44,32 +46,40 @@ class _Builder:
             advance(self.reach, step)
 
     def modes(self, op: Any) -> list[int]:
-        return live_modes(op.name, op.wires, self.live, self.order)
+        return modes_of_wires(op.name, op.wires, self.unheralded, self.order)
 
     def gate(self, op: Gate, position: int, inverted: bool) -> None:
         op.check_shapes()
         modes = self.modes(op)
         if late := [self.wires[mode] for mode in modes if mode in self.detected]:
+            name, _ = self.wire_detectors[late[0]]
             raise WiresError(
-                f"{op.name}: `wires` {late} are already detected by a Threshold. "
-                "Move the Threshold after the last gate on them."
+                f"{op.name}: `wires` {late} are already detected by a {name}. "
+                f"Move the {name} after the last gate on them."
             )
         steps = [step.inverse() for step in reversed(op.steps())] if inverted else op.steps()
         check_steps(op, steps)
-        for kind, local, slot, scale, offset, feeds in steps:
-            placed = tuple([modes[k] for k in local])
-            self.add(Step(kind, placed, slot + self.slots * (slot >= 0), scale, offset, feeds))
+        for step in steps:
+            placed = tuple([modes[k] for k in step.modes])
+            index = step.parameter_index + self.n_parameters * step.driven
+            self.add(
+                Step(step.kind, placed, index, step.scale, step.offset, step.feeds, step.matrix)
+            )
         special: dict[type, Any] = {Loss: "transmission", Interferometer: "matrix"}
         role: Any = next((name for cls, name in special.items() if isinstance(op, cls)), "angle")
         for name, shape in zip(op.param_names, op.param_shapes):
-            self.parameters.append(Parameter(op.name, position, name, shape, self.slots, role))
-            self.slots += self.parameters[-1].size
+            self.parameters.append(
+                Parameter(op.name, position, name, shape, self.n_parameters, role)
+            )
+            self.n_parameters += self.parameters[-1].size
 
-    def prepare(self, op: Any, counts: Sequence[int], purity: float, extra: float) -> list[int]:
+    def prepare(
+        self, op: Any, counts: Sequence[int], indistinguishability: float, g2: float
+    ) -> list[int]:
         """Add a source for each wire with photons, and return their numbers."""
         for wire in op.wires:
-            if wire not in self.live and wire in self.order:
-                self.live[wire] = len(self.wires)
+            if wire not in self.unheralded and wire in self.order:
+                self.unheralded[wire] = len(self.wires)
                 self.wires.append(wire)
                 self.reach.append(0)
         first = len(self.sources)
@@ -80,8 +90,8 @@ class _Builder:
                     "or a detector. Prepare it before its gates, or free it with a Herald first."
                 )
             if count:
-                self.add(Step(SOURCE, (mode,), len(self.sources)))
-                self.sources.append(Source(mode, count, purity, extra))
+                self.add(Step(SOURCE, (mode,), ordinal=len(self.sources)))
+                self.sources.append(Source.from_quality(mode, count, indistinguishability, g2))
         self.present += sum(counts)
         if self.present > MAX_PHOTONS:
             raise LimitError(
@@ -93,9 +103,7 @@ class _Builder:
 
     def fock_state(self, op: FockState) -> None:
         settings = op.hyperparameters
-        g2 = settings["g2"]
-        extra = g2 / (1 - g2 + sqrt(1 - 2 * g2))  # The small root of g2 = 2p / (1 + p)^2.
-        self.prepare(op, settings["occupations"], sqrt(settings["indistinguishability"]), extra)
+        self.prepare(op, settings["occupations"], settings["indistinguishability"], settings["g2"])
 
     def superposition(self, op: FockSuperposition) -> None:
         terms = op.hyperparameters["amplitudes"]
@@ -104,22 +112,36 @@ class _Builder:
         terms = tuple(
             (tuple(n for n, top in zip(pattern, most) if top), value) for pattern, value in terms
         )
-        self.superpositions.append((tuple(members), terms))
+        self.superpositions.append(SourceSuperposition(tuple(members), terms))
+
+    def detector(self, wire: Hashable) -> Detector:
+        return self.wire_detectors[wire][1] if wire in self.wire_detectors else NUMBER_RESOLVING
+
+    def detection(self, op: Detection) -> None:
+        self.detected.update(self.modes(op))
+        for wire, detector in zip(op.wires, op.detectors()):
+            name, present = self.wire_detectors.setdefault(wire, (op.name, detector))
+            if present != detector:
+                raise WiresError(
+                    f"{op.name}: `wires` holds {wire!r}, which already has a different detector "
+                    f"from a {name}. Give each wire one detector."
+                )
 
     def herald(self, op: Herald) -> None:
         pattern = op.hyperparameters["pattern"]
         for wire, mode, count in zip(op.wires, self.modes(op), pattern):
-            if wire in self.click_wires:
-                self.clicked_heralds.add(mode)
-                if count > 1:
-                    raise HeraldError(
-                        f"Herald: `pattern` {list(pattern)} is impossible, because wire {wire!r} "
-                        "is behind a Threshold and reads 0 or 1. Herald a click with 1."
-                    )
-            self.add(Step(HERALD, (mode,), len(self.heralds)))
-            self.heralds.append((mode, count))
-            self.present -= count
-            del self.live[wire]
+            detector = self.herald_detectors[mode] = self.detector(wire)
+            if count > detector.max_reading:
+                span = "0 or 1" if detector.max_reading == 1 else f"0 to {detector.max_reading}"
+                raise HeraldError(
+                    f"Herald: `pattern` {list(pattern)} is impossible, because wire {wire!r} is "
+                    f"behind a {self.wire_detectors[wire][0]} and reads {span}. "
+                    "Herald a reading that it can show; a click is 1."
+                )
+            self.add(Step(HERALD, (mode,), ordinal=len(self.heralds)))
+            self.heralds.append(HeraldCondition((mode,), count))
+            self.present -= detector.photon_range(count)[0]
+            del self.unheralded[wire]
 
     def operation(self, op: Any, position: int) -> None:
         op, inverted = base_of(op)
@@ -129,12 +151,11 @@ class _Builder:
             self.fock_state(op)
         elif isinstance(op, FockSuperposition):
             self.superposition(op)
-        elif isinstance(op, Threshold):
-            self.detected.update(self.modes(op))
-            self.click_wires.update(op.wires)
+        elif isinstance(op, Detection):
+            self.detection(op)
         elif isinstance(op, Herald):
             self.herald(op)
-        elif isinstance(op, PostSelect):
+        elif isinstance(op, PostSelection):
             self.selections.append(op)
         elif isinstance(op, RepeatUntilSuccess):
             self.until_success = True
@@ -142,12 +163,15 @@ class _Builder:
             raise FockgradError(f"{op.name} is not a gate, a source or a detector.")
 
 
-def live_modes(
-    owner: str, wires: Sequence[Hashable], live: dict[Hashable, int], known: Sequence[Hashable]
+def modes_of_wires(
+    owner: str,
+    wires: Sequence[Hashable],
+    unheralded: Mapping[Hashable, int],
+    known: Sequence[Hashable],
 ) -> list[int]:
     """Return the mode of each wire, refusing unknown and consumed wires."""
     for wire in wires:
-        if wire in live:
+        if wire in unheralded:
             continue
         if wire in known:
             raise WiresError(
@@ -158,7 +182,7 @@ def live_modes(
             f"{owner}: `wires` holds {wire!r}, which is not among the device's wires "
             f"{list(dict.fromkeys(known))}. Use one of those, or give the device more."
         )
-    return [live[wire] for wire in wires]
+    return [unheralded[wire] for wire in wires]
 
 
 def build(
@@ -168,22 +192,25 @@ def build(
     state = _Builder(wires)
     for position, op in enumerate(operations):
         state.operation(op, position)
-    loss_slots = dict.fromkeys(step.slot for step in state.steps if step.kind == LOSS)
-    live = {wire: state.live[wire] for wire in wires if wire in state.live}
-    clicks = {mode for wire, mode in live.items() if wire in state.click_wires}
+    loss_slots = dict.fromkeys(step.parameter_index for step in state.steps if step.kind == LOSS)
+    unheralded = {wire: state.unheralded[wire] for wire in wires if wire in state.unheralded}
+    detectors = (
+        state.herald_detectors.get(mode) or state.detector(wire)
+        for mode, wire in enumerate(state.wires)
+    )
     return Circuit(
         wires=tuple(state.wires),
-        live=live,
+        unheralded=unheralded,
         lit=frozenset(mode for mode, mask in enumerate(state.reach) if mask),
         steps=tuple(state.steps),
         parameters=tuple(state.parameters),
         sources=tuple(state.sources),
         superpositions=tuple(state.superpositions),
-        clicks=frozenset(clicks | state.clicked_heralds),
+        detectors=tuple(detectors),
         heralds=tuple(state.heralds),
-        selections=tuple(
-            (tuple(state.modes(op)), op.hyperparameters["total"]) for op in state.selections
+        post_selections=tuple(op.condition(tuple(state.modes(op))) for op in state.selections),
+        loss_model=classify_loss(
+            state.steps, len(state.wires), dict(zip(loss_slots, equal_losses))
         ),
-        leak=classify_leak(state.steps, len(state.wires), dict(zip(loss_slots, equal_losses))),
         until_success=state.until_success,
     )

@@ -8,11 +8,11 @@ from typing import Any
 
 import pennylane as qml
 
+from ..errors import UnsupportedError
 from ..ops.base import Photonic
 from ..ops.gates import Beamsplitter, Interferometer, PhaseShifter
 from ..ops.observables import FockProjector, Number
 from ..ops.states import FockState
-from ..ops.validation import UnsupportedError
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "FockState": FockState,

@@ -11,9 +11,9 @@ import numpy as np
 from ..model.circuit import Circuit
 from ..ops.gates import Interferometer
 from ..ops.loss import Loss
-from ..tensors import is_live, shape_of, to_numpy
+from ..tensors import is_traced, shape_of, to_numpy
 from .build import build
-from .measurements import Readout, lower_measurement
+from .measurements import Measurement, lower_measurement
 from .native import base_of, native
 from .parameters import batch_size
 
@@ -25,8 +25,8 @@ class Lowered:
     circuit: Circuit
     values: tuple[Any, ...]  # One for each of `circuit.parameters`, in the user's framework.
     batch: int | None
-    readouts: tuple[Readout, ...]
-    live_coefficients: int  # How many coefficients of the observables are being trained.
+    measurements: tuple[Measurement, ...]
+    traced_coefficients: int  # How many coefficients of the observables are being trained.
 
 
 def wire_order(tape: Any, wires: Sequence[Hashable] | None) -> tuple[Hashable, ...]:
@@ -52,7 +52,7 @@ def _equal_losses(operations: Sequence[Any]) -> tuple[int, ...]:
         if isinstance(op, Loss):
             count = len(op.wires) if op.per_wire else 1
             keys: list[Hashable]
-            if is_live(op.data[0]):
+            if is_traced(op.data[0]):
                 keys = [object() for _ in range(count)]
             else:
                 columns = np.reshape(to_numpy(op.data[0]), (-1, count)).astype(float).T
@@ -84,6 +84,6 @@ def lower(tape: Any, wires: Sequence[Hashable] | None = None) -> Lowered:
     circuit = _circuit(
         _Request(structure, wire_order(tape, wires), _equal_losses(operations), operations)
     )
-    readouts = tuple(lower_measurement(m, circuit) for m in tape.measurements)
-    live = sum(is_live(c) for m in tape.measurements if m.obs is not None for c in m.obs.data)
-    return Lowered(circuit, values, batch_size(circuit, values), readouts, live)
+    measurements = tuple(lower_measurement(m, circuit) for m in tape.measurements)
+    live = sum(is_traced(c) for m in tape.measurements if m.obs is not None for c in m.obs.data)
+    return Lowered(circuit, values, batch_size(circuit, values), measurements, live)

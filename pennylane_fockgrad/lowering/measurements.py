@@ -5,12 +5,11 @@ from typing import Any
 
 import pennylane as qml
 
-from ..errors import FockgradError
+from ..errors import FockgradError, UnsupportedError
 from ..model.circuit import Circuit
 from ..model.factors import is_diagonal
 from ..ops.measurements import ShiftedSuccessProbability, SuccessProbability
-from ..ops.validation import UnsupportedError
-from .build import live_modes
+from .build import modes_of_wires
 from .observables import Polynomial, expand
 
 _KINDS = (
@@ -24,7 +23,7 @@ _KINDS = (
 
 
 @dataclass(frozen=True)
-class Readout:
+class Measurement:
     """A measurement of `kind` on `modes`, of the observable `polynomial` if it has one."""
 
     kind: str
@@ -41,9 +40,9 @@ class Readout:
 
 
 def _check_pure(circuit: Circuit) -> None:
-    clicks = circuit.clicks - {mode for mode, reading in circuit.heralds if reading == 0}
+    clicks = circuit.unresolved.difference(circuit.number_heralds)
     causes = {
-        "Loss": circuit.leak != "none",
+        "Loss": circuit.loss_model != "none",
         "an imperfect source": circuit.distinguishable,
         "a Threshold detector": bool(clicks),
     }
@@ -55,9 +54,11 @@ def _check_pure(circuit: Circuit) -> None:
         )
 
 
-def _check_coherent(readout: Readout, circuit: Circuit, observable: Any) -> None:
-    coherent = {m for term in readout.polynomial for f in term if not f.diagonal for m in f.modes}
-    if detected := coherent & circuit.clicks:
+def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Any) -> None:
+    coherent = {
+        m for term in measurement.polynomial for f in term if not f.diagonal for m in f.modes
+    }
+    if detected := coherent & circuit.unresolved:
         wires = [circuit.wires[mode] for mode in sorted(detected)]
         raise FockgradError(
             f"{observable} is not diagonal in photon number, but wires {wires} are already "
@@ -71,31 +72,31 @@ def _check_coherent(readout: Readout, circuit: Circuit, observable: Any) -> None
         )
 
 
-def lower_measurement(measurement: Any, circuit: Circuit) -> Readout:
+def lower_measurement(process: Any, circuit: Circuit) -> Measurement:
     """Describe one measurement at the end of `circuit`."""
-    kind = next((name for cls, name in _KINDS if isinstance(measurement, cls)), None)
-    observable = measurement.obs
-    if type(measurement) is qml.measurements.StateMP:
+    kind = next((name for cls, name in _KINDS if isinstance(process, cls)), None)
+    observable = process.obs
+    if type(process) is qml.measurements.StateMP:
         _check_pure(circuit)
-        return Readout("state", tuple(circuit.live.values()))
+        return Measurement("state", circuit.output_modes)
     needs_observable = kind in ("expval", "var")
     if kind is None or (observable is None if needs_observable else observable and kind == "probs"):
         raise UnsupportedError(
-            f"The measurement {measurement} is not supported. Use expval or var of an observable; "
+            f"The measurement {process} is not supported. Use expval or var of an observable; "
             "probs, sample or counts of wires; state; or `fg.success_probability`."
         )
     if kind == "success":
-        return Readout(kind, shifted=isinstance(measurement, ShiftedSuccessProbability))
-    all_outcomes = getattr(measurement, "all_outcomes", False)
+        return Measurement(kind, shifted=isinstance(process, ShiftedSuccessProbability))
+    all_outcomes = getattr(process, "all_outcomes", False)
     if observable is None:
-        wires = measurement.wires or list(circuit.live)
-        modes = live_modes(f"qml.{kind}", wires, circuit.live, circuit.wires)
-        asked = kind == "sample" and measurement.numeric_type is not int
-        dtype = measurement.numeric_type if asked else None
-        return Readout(kind, tuple(modes), all_outcomes=all_outcomes, dtype=dtype)
+        wires = process.wires or list(circuit.unheralded)
+        modes = modes_of_wires(f"qml.{kind}", wires, circuit.unheralded, circuit.wires)
+        asked = kind == "sample" and process.numeric_type is not int
+        dtype = process.numeric_type if asked else None
+        return Measurement(kind, tuple(modes), all_outcomes=all_outcomes, dtype=dtype)
     polynomial = expand(observable, circuit)
     modes = sorted({mode for term in polynomial for factor in term for mode in factor.modes})
-    readout = Readout(kind, tuple(modes), polynomial, all_outcomes)
-    if not readout.diagonal:
-        _check_coherent(readout, circuit, observable)
-    return readout
+    measurement = Measurement(kind, tuple(modes), polynomial, all_outcomes)
+    if not measurement.diagonal:
+        _check_coherent(measurement, circuit, observable)
+    return measurement

@@ -5,11 +5,10 @@ from typing import Any
 
 import pennylane as qml
 
-from ..errors import FockgradError
+from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Gate, Photonic
 from ..ops.loss import Loss
 from ..ops.observables import Observable
-from ..ops.validation import UnsupportedError
 from . import cv_ops as legacy
 
 _IGNORED = {"Barrier", "Identity", "Snapshot", "WireCut"}

@@ -8,12 +8,22 @@ import pennylane as qml
 
 from ..errors import FockgradError, LimitError
 from ..model.circuit import Circuit
-from ..model.factors import Count, Ladder, Lookup, Match, Overlap, Sign, Term, commutes, multiply
+from ..model.factors import (
+    LadderFactor,
+    NumberFactor,
+    ParityFactor,
+    ProjectorFactor,
+    StateFactor,
+    TableFactor,
+    Term,
+    commutes,
+    multiply,
+)
 from ..ops import observables
 from ..ops.validation import check_constant
-from ..tensors import is_abstract, is_live, shape_of, to_numpy
+from ..tensors import is_abstract, is_traced, shape_of, to_numpy
 from . import cv_ops as legacy
-from .build import live_modes
+from .build import modes_of_wires
 
 # A coefficient is a number, or a tensor of the user's framework while it is being trained.
 Polynomial = dict[Term, Any]
@@ -39,7 +49,7 @@ def _product(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def _scalar(value: Any) -> Any:
-    if not is_live(value):
+    if not is_traced(value):
         number = check_constant("An observable", "coefficient", value)
         return number if number.imag else number.real
     if shape_of(value):
@@ -58,32 +68,34 @@ def _bose(modes: tuple[int, ...], words: Any) -> Polynomial:
     for up, down, coefficient in words:
         if up == down:
             falling: list[Polynomial] = [
-                {(Count((mode,)),): 1.0, (): -float(k)}
+                {(NumberFactor((mode,)),): 1.0, (): -float(k)}
                 for mode, power in zip(modes, up)
                 for k in range(power)
             ]
             falling.append({(): coefficient.real})
             terms += reduce(_product, falling).items()
     if rest := tuple(word for word in words if word[0] != word[1]):
-        terms.append(((Ladder(modes, rest),), 1.0))
+        terms.append(((LadderFactor(modes, rest),), 1.0))
     return collect(terms) or {(): 0.0}
 
 
 def _leaf(op: Any, circuit: Circuit) -> Polynomial:
-    modes = tuple(live_modes(op.name, op.wires, circuit.live, circuit.wires))
+    modes = tuple(modes_of_wires(op.name, op.wires, circuit.unheralded, circuit.wires))
     settings = op.hyperparameters
     if isinstance(op, observables.Number):
-        return {(Count(modes),): 1.0}
+        return {(NumberFactor(modes),): 1.0}
     if isinstance(op, observables.FockProjector):
-        return {(Match(modes, settings["pattern"]),): 1.0}
+        return {(ProjectorFactor(modes, settings["pattern"]),): 1.0}
     if isinstance(op, observables.Parity):
-        return {(Sign(modes),): 1.0}
+        return {(ParityFactor(modes),): 1.0}
     if isinstance(op, observables.DiagonalObservable):
-        return {(Lookup(modes, settings["values"]),): 1.0}
+        return {(TableFactor(modes, settings["values"]),): 1.0}
     if isinstance(op, observables.BoseObservable):
         return _bose(modes, settings["sentence"])
     terms = settings["amplitudes"]
-    return {(Overlap(modes, terms) if len(terms) > 1 else Match(modes, terms[0][0]),): 1.0}
+    return {
+        (StateFactor(modes, terms) if len(terms) > 1 else ProjectorFactor(modes, terms[0][0]),): 1.0
+    }
 
 
 def _expand(op: Any, circuit: Circuit) -> Polynomial:
@@ -99,7 +111,7 @@ def _expand(op: Any, circuit: Circuit) -> Polynomial:
     if isinstance(op, math.SProd):
         return _product({(): _scalar(op.scalar)}, _expand(op.base, circuit))
     if isinstance(op, math.Pow):
-        if is_live(op.z) or op.z < 0 or op.z != int(op.z):
+        if is_traced(op.z) or op.z < 0 or op.z != int(op.z):
             raise FockgradError(
                 f"The `exponent` of an observable must be a whole, non-negative number, but got "
                 f"{op.z}. For other functions of the counts, use `fg.DiagonalObservable`."

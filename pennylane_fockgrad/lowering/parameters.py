@@ -47,7 +47,7 @@ def _not_real(parameter: Parameter, value: Any) -> FockgradError:
 
 def flatten(circuit: Circuit, values: Sequence[Any], batch: int | None) -> np.ndarray:
     """Return the checked values, with shape (batch or 1, slots)."""
-    rows = np.empty((batch or 1, circuit.n_slots))
+    rows = np.empty((batch or 1, circuit.n_parameters))
     for parameter, value in zip(circuit.parameters, values):
         array = to_numpy(value)
         if parameter.kind == "matrix":
@@ -60,5 +60,5 @@ def flatten(circuit: Circuit, values: Sequence[Any], batch: int | None) -> np.nd
             rows[:, parameter.start : parameter.start + size] = array.reshape(-1, size)
     if not np.isfinite(rows).all():
         row, slot = np.argwhere(~np.isfinite(rows))[0]
-        raise _not_real(next(p for p in circuit.parameters if slot in p.slots), rows[row, slot])
+        raise _not_real(next(p for p in circuit.parameters if slot in p.indices), rows[row, slot])
     return rows

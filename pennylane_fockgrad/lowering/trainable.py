@@ -8,7 +8,7 @@ import pennylane as qml
 from autograd.core import make_vjp
 
 from ..errors import FockgradError
-from ..tensors import is_abstract, is_live, to_numpy
+from ..tensors import is_abstract, is_traced, to_numpy
 from .record import record
 
 Test = Callable[[Any], bool]
@@ -64,7 +64,7 @@ def _traced(qnode: Any, args: Any, kwargs: Any, wanted: Test, with_jax: bool) ->
     def probe(traced: Any) -> Any:
         supply = iter(traced)
         swapped = _map(lambda value: next(supply) if wanted(value) else value, args)
-        tapes.append(_training(record(qnode, swapped, kwargs), is_live))
+        tapes.append(_training(record(qnode, swapped, kwargs), is_traced))
         return traced
 
     leaves = _leaves(args, wanted)
@@ -90,7 +90,7 @@ def _marked(qnode: Any, args: Any, kwargs: Any, wanted: Test) -> Any:
         return qml.numpy.array(value, dtype=float, requires_grad=True)
 
     is_torch = qml.math.get_interface(*_leaves(args, wanted)) == "torch"
-    return _training(record(qnode, _map(mark, args), kwargs), is_live if is_torch else _is_marked)
+    return _training(record(qnode, _map(mark, args), kwargs), is_traced if is_torch else _is_marked)
 
 
 def record_trainable(qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -103,7 +103,7 @@ def record_trainable(qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if interface in ("jax", "autograd"):
         with_jax = interface == "jax"
         return _traced(qnode, args, kwargs, _is_real if with_jax else _is_marked, with_jax)
-    tape = _training(record(qnode, args, kwargs), is_live)
+    tape = _training(record(qnode, args, kwargs), is_traced)
     if interface == "numpy" and not tape.trainable_params:
         with suppress(TypeError, ValueError):  # Plain numpy functions reject a traced array.
             tape = _traced(qnode, args, kwargs, _is_real, False)

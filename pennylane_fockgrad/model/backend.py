@@ -1,53 +1,132 @@
-"""What a device must provide: something that runs rows of parameters through one circuit."""
+"""What a device must provide: something that runs parameter vectors through a circuit.
 
+This is the only way in which gradients reach a simulator or a chip. A back end knows nothing of
+PennyLane or of array frameworks: numpy arrays go in, and numpy arrays come out.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.base import Solver
-from ..engines.exact import Results
 from ..errors import FockgradError
+from .arrays import BoolArray, FloatArray, IntArray
 from .circuit import Circuit
-from .experiment import Experiment
-from .quantities import Quantity
+from .quantities import SUCCESS, Quantity
+
+#: A success probability below this is rounding: it is the square of an amplitude's error.
+RESOLUTION = 1e-26
 
 
-@lru_cache(maxsize=32)
-def experiment_of(circuit: Circuit) -> Experiment:
-    """The engines' view of `circuit`."""
-    return Experiment(circuit)
+class RunResult(NamedTuple):
+    """What a back end returns for some parameter vectors, each of which is one circuit run.
+
+    Attributes:
+        values: An array of shape (vectors, shot entries, size) for each quantity. An exact run has
+            one shot entry.
+        success: The values of `SUCCESS`, of shape (vectors, shot entries), if it was asked for.
+        log_scale: Shape (vectors,). Probabilities, and `success` with them, are to be multiplied
+            by the exponential of this, which keeps long chains of heralds from underflowing.
+    """
+
+    values: tuple[np.ndarray, ...]
+    success: FloatArray | None
+    log_scale: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        quantities: Sequence[Quantity],
+        values: Sequence[np.ndarray],
+        log_scale: FloatArray | None = None,
+    ) -> "RunResult":
+        """Return the result that has these `values` for `quantities`, by default with no scale."""
+        success = values[quantities.index(SUCCESS)][..., 0] if SUCCESS in quantities else None
+        return cls(
+            tuple(values), success, np.zeros(len(values[0])) if log_scale is None else log_scale
+        )
 
 
-class Backend:
-    """Computes `quantities` of one circuit. It lives for one execution and its derivatives."""
+class Backend(ABC):
+    """Computes quantities of circuits. It lives for one execution and its derivatives.
 
-    def __init__(self, circuit: Circuit, quantities: Sequence[Quantity]) -> None:
-        self.circuit, self.quantities = circuit, tuple(quantities)
-        self.experiment = experiment_of(circuit)
+    Only `run` is required. It may be given circuits other than the user's.
+    """
 
-    def run(self, rows: np.ndarray, shots: np.ndarray | None, seed: int) -> Results:
-        """Run one circuit for each row of `rows`, with the `shots` of shape (rows, entries).
+    @abstractmethod
+    def run(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: FloatArray,
+        *,
+        shots: IntArray | None,
+        seed: int,
+    ) -> RunResult:
+        """Run `circuit` once for each parameter vector.
 
-        Returns an array of shape (rows, entries, width) for each quantity, and for each row the
-        logarithm of a scale that its quantities are to be multiplied by.
+        Args:
+            circuit: The circuit.
+            quantities: What to compute.
+            parameters: Shape (vectors, circuit.n_parameters).
+            shots: Shape (vectors, shot entries), or None for exact results.
+            seed: It fixes the draws.
         """
-        raise NotImplementedError
 
     @contextmanager
-    def expecting(self, count: int, shots: np.ndarray | None, memory: float = 0) -> Iterator[None]:
-        """Surrounds the runs of one request: `count` circuits, whose results take `memory`."""
+    def expecting(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        count: int,
+        shots: IntArray | None,
+        memory: float = 0,
+    ) -> Iterator[None]:
+        """Surround all the runs of one request, so that too large a one is refused at its start.
+
+        Args:
+            circuit, quantities: As for `run`.
+            count: The number of parameter vectors in all the runs.
+            shots: Their shots, of shape (count, shot entries), or None for exact results.
+            memory: The bytes that the caller needs for the results.
+        """
         yield
 
-    def impossible(self, rows: np.ndarray, success: np.ndarray | None) -> np.ndarray:
-        """Which rows cannot meet the heralds, given their exact scaled `success` if it is known."""
-        return np.zeros(len(rows), bool) if success is None else success < Solver.resolution
+    def impossible(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: FloatArray,
+        success: FloatArray | None,
+    ) -> BoolArray:
+        """Say at which parameter vectors no run can meet the conditions.
 
-    def adjoint_pays(self, slots: int, trains_loss: bool) -> bool:
-        """Whether `pull_back` works here, and beats shifting that many `slots`."""
+        `success` is the exact, scaled success probability that `run` gave, or None after shots.
+        """
+        return np.zeros(len(parameters), bool) if success is None else success < RESOLUTION
+
+    def adjoint_pays(
+        self, circuit: Circuit, quantities: tuple[Quantity, ...], n_trained: int, trains_loss: bool
+    ) -> bool:
+        """Say whether `vjp` works here, and beats shifting `n_trained` parameters."""
         return False
 
-    def pull_back(self, rows: np.ndarray, bars: list[np.ndarray], trains_loss: bool) -> np.ndarray:
-        """The cotangent of `rows`, from those of the exact, unscaled quantities."""
+    def vjp(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: FloatArray,
+        cotangents: Sequence[FloatArray],
+        *,
+        trains_loss: bool,
+    ) -> FloatArray:
+        """Return the cotangent of `parameters`, by a reverse pass.
+
+        Args:
+            circuit, quantities, parameters: As for `run`.
+            cotangents: One of shape (vectors, size) for each exact, unscaled quantity.
+            trains_loss: Whether the cotangents of transmissions are needed.
+        """
         raise FockgradError("`diff_method` 'adjoint' needs the device 'fockgrad.fock'. Use 'gpsr'.")

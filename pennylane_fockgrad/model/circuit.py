@@ -1,98 +1,161 @@
-"""The plain description of a circuit. It holds structure only; parameter values travel apart."""
+"""A circuit as plain, immutable data, which the analysis and the engines share.
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+It holds structure only: sources, steps, detectors and conditions on numbered modes. The values of
+its parameters travel apart, as parameter vectors, so one `Circuit` serves a whole batch and all the
+shifted circuits of a gradient.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from math import prod
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..ops.validation import Superposition
-from .steps import Step
+from .arrays import BoolArray, FloatArray, IntArray, Pattern
+from .conditions import Condition, HeraldCondition
+from .detectors import Detector
+from .reach import LossModel
+from .sources import Source, SourceSuperposition
+from .steps import LOSS, Step
 
-
-class Source(NamedTuple):
-    """Photons that enter one mode."""
-
-    mode: int
-    photons: int  # In a superposition, the most that any term holds.
-    purity: float = 1.0  # The probability that a photon is in the common internal state.
-    extra: float = 0.0  # The probability that a photon brings a second one.
-
-    @property
-    def most(self) -> int:
-        """The most photons it can emit."""
-        return self.photons * (2 if self.extra else 1)
+ParameterKind = Literal["angle", "transmission", "matrix"]
 
 
 class Parameter(NamedTuple):
-    """One argument of a gate: `size` slots of the flat vector, from `start`."""
+    """One argument of a gate, which fills `size` entries of the parameter vector.
+
+    Attributes:
+        gate: The gate's name.
+        position: The gate's position among the circuit's operations.
+        name: The argument's name.
+        shape: Its shape without a batch axis.
+        start: The index of its first entry in the parameter vector.
+        kind: What its numbers mean.
+    """
 
     gate: str
-    position: int  # Of the gate among the circuit's operations.
+    position: int
     name: str
     shape: tuple[int, ...]
     start: int
-    kind: Literal["angle", "transmission", "matrix"]
+    kind: ParameterKind
 
     @property
     def size(self) -> int:
-        """The number of slots. A matrix has its real parts, then its imaginary parts."""
+        """The number of its entries. A matrix has its real parts, then its imaginary parts."""
         return prod(self.shape) * (2 if self.kind == "matrix" else 1)
 
     @property
-    def slots(self) -> range:
-        """Its slots."""
+    def indices(self) -> range:
+        """The indices of its entries in the parameter vector."""
         return range(self.start, self.start + self.size)
 
     def labels(self) -> list[str]:
-        """A name for each entry."""
+        """Return a name for each entry, such as "2:RectangularMesh.weights[0, 1]"."""
         stem = f"{self.position}:{self.gate}.{self.name}"
         return [stem + str(list(index)) if index else stem for index in np.ndindex(self.shape)]
 
 
 @dataclass(frozen=True, eq=False)
 class Circuit:
-    """Sources, primitive steps and detectors, on numbered modes.
+    """Sources, primitive steps, detectors and conditions, on numbered modes.
 
     A mode is one life of a wire: refilling a heralded wire opens a new mode. So no step follows a
-    detection, and every herald may as well be read at the end.
+    detection, and every herald may as well be read at the end. Circuits are compared and hashed by
+    identity, since each structure is built only once.
 
-    `leak` says how loss acts: "uniform" and "per_source" loss commute back to the sources.
+    Attributes:
+        wires: The wire of each mode.
+        unheralded: The final mode of each wire that no herald has consumed, in the wires' order.
+        lit: The modes that light can reach.
+        steps: The primitives, in the order in which light meets them.
+        parameters: The gates' arguments, in the order of the parameter vector.
+        sources: The sources, in the order of their steps.
+        superpositions: The groups of sources that emit a superposition.
+        detectors: The detector of each mode.
+        heralds: The conditions that consume their mode, in the order of their steps.
+        post_selections: The conditions on modes that can still be measured.
+        loss_model: Whether the loss commutes back to the sources.
+        until_success: Whether shots count kept runs, and not attempts.
     """
 
-    wires: tuple[Hashable, ...]  # The wire of each mode.
-    live: dict[Hashable, int]  # The final mode of each wire that no herald has consumed.
-    lit: frozenset[int]  # The modes that light can reach.
+    wires: tuple[Hashable, ...]
+    unheralded: Mapping[Hashable, int]
+    lit: frozenset[int]
     steps: tuple[Step, ...]
     parameters: tuple[Parameter, ...]
     sources: tuple[Source, ...]
-    superpositions: tuple[tuple[tuple[int, ...], Superposition], ...]  # (sources, terms)
-    clicks: frozenset[int]
-    heralds: tuple[tuple[int, int], ...]  # (mode, reading)
-    selections: tuple[tuple[tuple[int, ...], int], ...]  # (modes, total)
-    leak: Literal["none", "uniform", "per_source", "general"]
+    superpositions: tuple[SourceSuperposition, ...]
+    detectors: tuple[Detector, ...]
+    heralds: tuple[HeraldCondition, ...]
+    post_selections: tuple[Condition, ...]
+    loss_model: LossModel
     until_success: bool
 
     @cached_property
-    def n_slots(self) -> int:
-        """The length of the flat vector of parameters."""
+    def n_parameters(self) -> int:
+        """The length of a parameter vector."""
         return sum(parameter.size for parameter in self.parameters)
 
-    @property
-    def conditioned(self) -> bool:
-        """Whether some runs may be discarded."""
-        return bool(self.heralds or self.selections)
+    @cached_property
+    def loss_sites(self) -> int:
+        """The number of steps at which a photon can be lost."""
+        return sum(step.kind == LOSS for step in self.steps)
 
-    @property
+    # What the sources emit.
+
+    @cached_property
+    def photons(self) -> Pattern:
+        """The photons of each source."""
+        return tuple(source.photons for source in self.sources)
+
+    @cached_property
+    def p_indistinguishable(self) -> FloatArray:
+        """For each source, the probability that a photon is in the common internal state."""
+        return np.array([source.p_indistinguishable for source in self.sources])
+
+    @cached_property
+    def p_second_photon(self) -> FloatArray:
+        """For each source, the probability that a photon brings a second one."""
+        return np.array([source.p_second_photon for source in self.sources])
+
+    @cached_property
     def distinguishable(self) -> bool:
         """Whether a source may emit a photon outside the common internal state."""
-        return any(source.purity < 1 or source.extra > 0 for source in self.sources)
+        return not all(source.ideal for source in self.sources)
 
-    def photons(self, reach: int = -1, confined: int = 0) -> int:
-        """The most photons from the sources in the mask `reach`, less the fewest of `confined`."""
-        counts = {k: source.most for k, source in enumerate(self.sources) if reach >> k & 1}
+    @cached_property
+    def emitted(self) -> tuple[int, ...]:
+        """The total numbers of photons that the sources can emit, from the largest down."""
+        fixed = dict(enumerate(self.photons))
+        totals = {0}
+        for members, terms in self.superpositions:
+            totals = {total + sum(pattern) for total in totals for pattern, _ in terms}
+            fixed = {source: n for source, n in fixed.items() if source not in members}
+        seconds = sum(source.max_photons - source.photons for source in self.sources)
+        totals = {total + sum(fixed.values()) + k for total in totals for k in range(seconds + 1)}
+        return tuple(sorted(totals, reverse=True))
+
+    def totals(self, whole: bool, taken: int = 0) -> tuple[int, ...]:
+        """Return the numbers of photons that some modes can hold, from the largest down.
+
+        Args:
+            whole: Whether those modes are all that a photon can end in, unless it is lost.
+            taken: The photons that heralds have taken away.
+        """
+        if whole and self.loss_model == "none":
+            return tuple(total - taken for total in self.emitted if total >= taken)
+        return tuple(range(self.emitted[0] - taken, -1, -1))
+
+    def max_photons(self, reach: int = -1, confined: int = 0) -> int:
+        """Return the most photons from the sources in `reach`, less the fewest from `confined`.
+
+        Both are bit masks of sources. By default, it is the most that the circuit can hold.
+        """
+        counts = {k: source.max_photons for k, source in enumerate(self.sources) if reach >> k & 1}
         total = 0
         for members, terms in self.superpositions:
             for mask, pick, sign in ((reach, max, 1), (confined, min, -1)):
@@ -103,3 +166,104 @@ class Circuit:
             for k in members:
                 counts.pop(k, None)
         return total + sum(n for k, n in counts.items() if not confined >> k & 1)
+
+    @property
+    def n_inputs(self) -> float:
+        """The number of `inputs`, up to 1e100."""
+        return float(min(prod(len(terms) for _, terms in self.superpositions), 10**100))
+
+    def inputs(self) -> Iterator[tuple[Pattern, complex]]:
+        """Yield the terms of the input state, as (the photons of each source, amplitude)."""
+        for choice in product(*(terms for _, terms in self.superpositions)):
+            photons = list(self.photons)
+            for (members, _), (pattern, _) in zip(self.superpositions, choice):
+                for source, count in zip(members, pattern):
+                    photons[source] = count
+            yield tuple(photons), prod((amplitude for _, amplitude in choice), start=1 + 0j)
+
+    # What the detectors and conditions see.
+
+    @cached_property
+    def output_modes(self) -> tuple[int, ...]:
+        """The modes that no herald has consumed, in the wires' order."""
+        return tuple(self.unheralded.values())
+
+    @cached_property
+    def unresolved(self) -> frozenset[int]:
+        """The modes whose reading can differ from their photon number."""
+        return frozenset(
+            mode for mode, detector in enumerate(self.detectors) if not detector.resolves_number
+        )
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        """The heralds, then the post-selections."""
+        return self.heralds + self.post_selections
+
+    @property
+    def conditioned(self) -> bool:
+        """Whether some runs may be discarded."""
+        return bool(self.heralds or self.post_selections)
+
+    @cached_property
+    def post_selected(self) -> tuple[int, ...]:
+        """The modes that a post-selection reads, each once."""
+        return tuple(
+            dict.fromkeys(m for selection in self.post_selections for m in selection.modes)
+        )
+
+    @cached_property
+    def herald_readings(self) -> Mapping[int, int]:
+        """The reading that each heralded mode must show."""
+        return {herald.mode: herald.reading for herald in self.heralds}
+
+    @cached_property
+    def number_heralds(self) -> Mapping[int, int]:
+        """The photons on each mode whose herald fixes them. A click only says "at least one"."""
+        counts = {h.mode: self.detectors[h.mode].exact_photons(h.reading) for h in self.heralds}
+        return {mode: count for mode, count in counts.items() if count is not None}
+
+    @cached_property
+    def heralded_photons(self) -> int:
+        """The fewest photons that the heralds take from a kept run."""
+        return sum(herald.photon_range(self.detectors)[0] for herald in self.heralds)
+
+    def with_heralds(self, readings: Mapping[int, int]) -> "Circuit":
+        """Return the circuit with these heralds too, which are read at the end and have no step.
+
+        Its success probability is the mean of that projector in this circuit.
+        """
+        merged = {**self.herald_readings, **readings}
+        heralds = tuple(HeraldCondition((mode,), reading) for mode, reading in merged.items())
+        return replace(self, heralds=heralds)
+
+    def measured(self, read: Iterable[int]) -> tuple[int, ...]:
+        """Return the modes `read`, then the others that a condition reads but does not fix."""
+        unfixed = (mode for mode in self.herald_readings if mode not in self.number_heralds)
+        return tuple(dict.fromkeys([*read, *self.post_selected, *unfixed]))
+
+    def traced_out(self, modes: Iterable[int]) -> list[int]:
+        """Return the lit modes that are not among `modes`."""
+        return sorted(self.lit.difference(modes))
+
+    def readings(self, modes: Sequence[int], occupations: IntArray) -> IntArray:
+        """Return what deterministic detectors read. `occupations` has a column for each mode."""
+        if self.unresolved.isdisjoint(modes):
+            return occupations
+        readings = occupations.copy()
+        for detector in {self.detectors[mode] for mode in self.unresolved.intersection(modes)}:
+            columns = [
+                k for k, mode in enumerate(modes) if mode >= 0 and self.detectors[mode] == detector
+            ]
+            if len(columns) == len(modes):
+                return detector.read(occupations)
+            readings[:, columns] = detector.read(occupations[:, columns])
+        return readings
+
+    def kept(self, modes: Sequence[int], readings: IntArray) -> BoolArray:
+        """Say which rows meet the conditions. A herald whose mode is absent is already met."""
+        column = {mode: k for k, mode in enumerate(modes)}
+        kept = np.ones(len(readings), dtype=bool)
+        for condition in (*(h for h in self.heralds if h.mode in column), *self.post_selections):
+            kept &= condition.accepts(readings[:, [column[mode] for mode in condition.modes]])
+        return kept

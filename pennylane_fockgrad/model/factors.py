@@ -4,16 +4,28 @@ A diagonal factor gives `values` of readings. The others give `matrix_elements` 
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
-from ..ops.diagonal_values import Table
-from ..ops.normal_order import Words
-from ..ops.validation import Pattern, Superposition
+from .arrays import FloatArray, IntArray, Pattern, Superposition
+
+# (creation operators on each mode, annihilation operators on each mode, coefficient)
+Words = tuple[tuple[Pattern, Pattern, complex], ...]
 
 # (which row, the occupations it goes to, the matrix element)
 Elements = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class DiagonalValues(Protocol):
+    """A hashable, real function of readings."""
+
+    @property
+    def volatile(self) -> bool:
+        """Whether its values may differ at the next execution."""
+
+    def __call__(self, readings: IntArray, /) -> FloatArray:
+        """Return the value of each row of `readings`."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Count(Factor):
+class NumberFactor(Factor):
     """The reading of one mode."""
 
     counts: ClassVar[bool] = True
@@ -50,7 +62,7 @@ class Count(Factor):
 
 
 @dataclass(frozen=True)
-class Match(Factor):
+class ProjectorFactor(Factor):
     """1 where the readings are `pattern`."""
 
     pattern: Pattern
@@ -61,7 +73,7 @@ class Match(Factor):
 
 
 @dataclass(frozen=True)
-class Sign(Factor):
+class ParityFactor(Factor):
     """The parity of the sum of the readings."""
 
     def values(self, readings: np.ndarray) -> np.ndarray:
@@ -69,14 +81,14 @@ class Sign(Factor):
 
 
 @dataclass(frozen=True)
-class Lookup(Factor):
+class TableFactor(Factor):
     """Any function of the readings."""
 
-    table: Table
+    table: DiagonalValues
 
     @property
     def volatile(self) -> bool:
-        return self.table.function is not None
+        return self.table.volatile
 
     def values(self, readings: np.ndarray) -> np.ndarray:
         packed = np.ascontiguousarray(readings).view((np.void, readings[:1].nbytes or 1))
@@ -85,7 +97,7 @@ class Lookup(Factor):
 
 
 @dataclass(frozen=True)
-class Ladder(Factor):
+class LadderFactor(Factor):
     """A sum of normal-ordered words of creation and annihilation operators."""
 
     words: Words
@@ -105,7 +117,7 @@ class Ladder(Factor):
 
 
 @dataclass(frozen=True)
-class Overlap(Factor):
+class StateFactor(Factor):
     """The projector on a superposition."""
 
     terms: Superposition

@@ -1,15 +1,15 @@
 """What a run can be asked for. Each is unnormalised: a discarded run counts as 0.
 
-A term is a product of factors. A factor has `modes`, and gives `values` of their readings if it is
-`diagonal`, or else its `matrix_elements`. It says whether it `counts` one mode, `projects` on its
-`pattern`, or is `volatile`. An operator is a tuple of (term, coefficient).
+So every quantity is linear in the state, which is what shift rules need. An operator is a sum of
+(term, coefficient), and a term is a product of the factors in `factors.py`.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-Term = tuple[Any, ...]
+from .factors import Factor, Term
+
 Operator = tuple[tuple[Term, complex], ...]
 
 IDENTITY: Operator = (((), 1.0),)
@@ -19,7 +19,7 @@ class _OfOutcomes:
     """A quantity that holds no operator."""
 
     pairs: ClassVar[tuple[tuple[Operator, Operator], ...]] = ()
-    factors: ClassVar[tuple[Any, ...]] = ()
+    factors: ClassVar[tuple[Factor, ...]] = ()
     n_terms = 1
 
 
@@ -58,7 +58,7 @@ class Means:
     pairs: tuple[tuple[Operator, Operator], ...]
 
     @property
-    def factors(self) -> Iterator[Any]:
+    def factors(self) -> Iterator[Factor]:
         """The factors of all the terms."""
         operators = {id(operator): operator for pair in self.pairs for operator in pair}
         return (factor for each in operators.values() for term, _ in each for factor in term)

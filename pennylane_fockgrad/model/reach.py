@@ -8,6 +8,10 @@ from typing import Literal
 
 from .steps import COUPLER, LOSS, MATRIX, SOURCE, Step
 
+#: How loss acts. "uniform" and "per_source" loss commute back to the sources, where the first is
+#: the same for all of them. "general" loss differs between the paths that one photon can take.
+LossModel = Literal["none", "uniform", "per_source", "general"]
+
 
 def union(masks: Iterable[int]) -> int:
     """The union of bit masks."""
@@ -29,12 +33,10 @@ def advance(reach: list[int], step: Step) -> None:
         for mode, columns in zip(step.modes, step.feeds):
             reach[mode] = union(before[column] for column in columns)
     elif step.kind == SOURCE:
-        reach[step.modes[0]] = 1 << step.slot
+        reach[step.modes[0]] = 1 << step.ordinal
 
 
-def classify_leak(
-    steps: Sequence[Step], n_modes: int, value_class: dict[int, int]
-) -> Literal["none", "uniform", "per_source", "general"]:
+def classify_loss(steps: Sequence[Step], n_modes: int, value_class: dict[int, int]) -> LossModel:
     """Say whether the loss commutes back to the sources.
 
     It does where equal transmissions cover every mode that a photon they touch can be in.
@@ -48,9 +50,11 @@ def classify_leak(
             advance(reach, step)
             if lossy:
                 depth = 0
-                while step.modes[0] in layers.setdefault((value_class[step.slot], depth), set()):
+                while step.modes[0] in layers.setdefault(
+                    (value_class[step.parameter_index], depth), set()
+                ):
                     depth += 1
-                layers[value_class[step.slot], depth].add(step.modes[0])
+                layers[value_class[step.parameter_index], depth].add(step.modes[0])
         for modes in layers.values():
             inside = union(reach[mode] for mode in modes)
             if inside & elsewhere(reach, modes):

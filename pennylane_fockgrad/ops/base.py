@@ -4,12 +4,13 @@ from collections.abc import Hashable, Sequence
 from math import prod
 from typing import Any, ClassVar, NoReturn
 
+import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
-from ..model.steps import LOSS, PHASE, Step
+from ..model.steps import MATRIX, Step
 from ..tensors import as_tensor, is_abstract, shape_of, to_numpy
-from .validation import check_wires
+from .validation import check_unitary, check_wires
 
 
 class Photonic(qml.operation.Operator):
@@ -113,15 +114,19 @@ class Gate(Photonic, qml.operation.Operation):
 
 
 def check_steps(gate: Gate, steps: Sequence[Step]) -> None:
-    """Refuse an expansion on which the shift rules would be wrong."""
-    driven = [step for step in steps if step.kind in (PHASE, LOSS)]
-    slots = set(range(sum(map(prod, gate.param_shapes))))
-    if driven and (
-        {step.slot for step in driven} != slots
-        or any(not step.scale or step.scale % 1 for step in driven)
+    """Refuse an expansion on which the simulation or the shift rules would be wrong."""
+    for step in steps:
+        if step.matrix:
+            check_unitary(gate.name, np.array(step.matrix), 1e-12)
+    driven = [step for step in steps if step.driven]
+    if any(step.kind == MATRIX for step in driven):
+        return
+    indices = set(range(sum(map(prod, gate.param_shapes))))
+    if {step.parameter_index for step in driven} != indices or any(
+        not step.scale or step.scale % 1 for step in driven
     ):
         raise FockgradError(
-            f"{gate.name}: `steps` must use each of the slots {sorted(slots)} and no other, with "
-            f"whole, non-zero scales, but got {driven}. Rescale the parameter, and put a constant "
-            "phase in an `offset`."
+            f"{gate.name}: `steps` must use each of the parameter indices {sorted(indices)} and no "
+            f"other, with whole, non-zero scales, but got {list(steps)}. Rescale the parameter, "
+            "and make a constant phase with `Step.constant_phase`."
         )

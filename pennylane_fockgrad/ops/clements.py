@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import FockgradError
-from ..tensors import is_live, to_numpy
+from ..tensors import is_traced, to_numpy
 from .meshes import RectangularMesh
 from .validation import check_unitary
 
@@ -33,7 +33,7 @@ def mesh_weights(U: Any) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         Arrays of shapes `RectangularMesh.shape(m)` and (m,).
     """
-    if is_live(U):
+    if is_traced(U):
         raise FockgradError(
             "mesh_weights: `U` is being trained or traced, but the decomposition has no gradient. "
             "Call it once on plain numbers, and train the angles that it returns."

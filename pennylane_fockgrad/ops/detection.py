@@ -1,14 +1,25 @@
 """Detectors, and the conditions that decide which runs are kept."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
 
+from ..model.conditions import Condition, TotalCondition
+from ..model.detectors import ClickDetector, Detector
 from .base import Photonic
 from .validation import check_counts, check_wires
 
 
-class Threshold(Photonic, qml.operation.Operation):
+class Detection(Photonic, qml.operation.Operation):
+    """An operation that puts a detector on each of its wires, in place of a photon counter."""
+
+    def detectors(self) -> Sequence[Detector]:
+        """Return the detector of each wire."""
+        raise NotImplementedError
+
+
+class Threshold(Detection):
     """Click detectors: `wires` read min(n, 1) in every later herald and measurement.
 
     No gate may follow on these wires, until a `Herald` and a `FockState` have refilled them.
@@ -20,11 +31,14 @@ class Threshold(Photonic, qml.operation.Operation):
     def __init__(self, wires: Any = None) -> None:
         super().__init__(wires=wires)
 
+    def detectors(self) -> Sequence[Detector]:
+        return [ClickDetector()] * len(self.wires)
 
-class Condition(Photonic, qml.operation.Operation):
+
+class Conditioning(Photonic, qml.operation.Operation):
     """An operation that discards runs, and so changes the results on every wire."""
 
-    def queue(self, context: Any = qml.QueuingManager) -> "Condition":
+    def queue(self, context: Any = qml.QueuingManager) -> "Conditioning":
         # PennyLane's own gradient transforms give a zero to each gate with no path of shared wires
         # to a measurement. A barrier without wires is such a path.
         context.append(self)
@@ -34,7 +48,7 @@ class Condition(Photonic, qml.operation.Operation):
         return self
 
 
-class Herald(Condition):
+class Herald(Conditioning):
     """Keep the runs in which `wires` read `pattern`.
 
     The wires are consumed: they leave the default measured wires, unless a later `FockState`
@@ -52,7 +66,15 @@ class Herald(Condition):
         )
 
 
-class PostSelect(Condition):
+class PostSelection(Conditioning):
+    """An operation that keeps runs by the final readings of its wires, which stay measured."""
+
+    def condition(self, modes: tuple[int, ...]) -> Condition:
+        """Return its test, given the mode of each wire."""
+        raise NotImplementedError
+
+
+class PostSelect(PostSelection):
     """Keep the runs whose final readings on `wires` add up to `total`. The wires stay measured.
 
     Args:
@@ -63,8 +85,11 @@ class PostSelect(Condition):
     def __init__(self, total: int, wires: Any = None) -> None:
         super().__init__(wires=wires, total=check_counts("PostSelect", "total", total, 1)[0])
 
+    def condition(self, modes: tuple[int, ...]) -> Condition:
+        return TotalCondition(modes, self.hyperparameters["total"])
 
-class RepeatUntilSuccess(Condition):
+
+class RepeatUntilSuccess(Conditioning):
     """Make shots count the kept runs instead of attempts, as qubit circuits expect."""
 
     def __init__(self, wires: Any = None) -> None:

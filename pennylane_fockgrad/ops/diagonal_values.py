@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import FockgradError
-from ..tensors import is_live
-from .validation import Pattern, check_constant, check_counts
+from ..model.arrays import Pattern
+from ..tensors import is_traced
+from .validation import check_constant, check_counts
 
 _NAME = "DiagonalObservable"
 # Not `id`: a new function can take a dead one's address, and with it a cached result.
@@ -19,7 +20,7 @@ _tokens: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 def _real(value: Any) -> float:
     if type(value) in (float, int, np.float64) and value - value == 0:
         return value
-    if is_live(value):
+    if is_traced(value):
         raise FockgradError(
             f"{_NAME}: `values` cannot be trained, but gave {value!r}. Return plain numbers, or "
             "train the weights in `qml.probs() @ values`, whose order `fg.outcomes` gives."
@@ -58,6 +59,11 @@ class Table:
                 f"{_NAME}: `values` must be a function of the occupation tuple or a dict from it, "
                 f"but got {values!r}. For a vector, pass `dict(zip(outcomes, vector))`."
             )
+
+    @property
+    def volatile(self) -> bool:
+        """Whether its values may differ at the next execution, as those of a function may."""
+        return self.function is not None
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The value of each row of occupations."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..model.steps import COUPLER, MATRIX, PHASE, Step
-from ..tensors import is_abstract, is_live, to_numpy
+from ..model.steps import COUPLER, MATRIX, PHASE, Step, feeds_of
+from ..tensors import is_abstract, is_traced, to_numpy
 from .base import Gate
 from .validation import check_unitary
 
@@ -55,8 +55,14 @@ class TwoModeGate(Gate):
         parts = []
         for step in self.steps():
             wires = [self.wires[mode] for mode in step.modes]
-            if step.kind == PHASE:
-                parts.append(PhaseShifter(step.scale * self.data[step.slot] + step.offset, wires))
+            if step.kind == MATRIX:
+                parts.append(Interferometer(step.unitary(np.zeros(0)), wires))
+            elif step.kind == PHASE and not step.driven:
+                parts.append(PhaseShifter(step.offset, wires))
+            elif step.kind == PHASE:
+                parts.append(
+                    PhaseShifter(step.scale * self.data[step.parameter_index] + step.offset, wires)
+                )
             else:
                 parts.append(Coupler(wires) if step.scale > 0 else qml.adjoint(Coupler(wires)))
         return parts
@@ -175,10 +181,10 @@ class Interferometer(Gate):
     def support(self) -> np.ndarray:
         """Which entries may be non-zero."""
         size = len(self.wires)
-        if is_live(self.data[0]):
+        if is_traced(self.data[0]):
             return np.ones((size, size), dtype=bool)
         return (to_numpy(self.data[0]) != 0).reshape(-1, size, size).any(axis=0)
 
     def steps(self) -> list[Step]:
-        feeds = tuple(tuple(np.flatnonzero(row).tolist()) for row in self.support())
+        feeds = feeds_of(self.support())
         return [Step(MATRIX, tuple(range(len(self.wires))), 0, feeds=feeds)]

@@ -6,10 +6,9 @@ from typing import Any
 import pennylane as qml
 
 from ..errors import FockgradError
-from .validation import Pattern, check_constant
-
-# (creation operators on each wire, annihilation operators on each wire, coefficient)
-Words = tuple[tuple[Pattern, Pattern, complex], ...]
+from ..model.arrays import Pattern
+from ..model.factors import Words
+from .validation import check_constant
 
 
 def _bump(counts: Pattern, index: int, change: int) -> Pattern:

@@ -6,19 +6,9 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from ..errors import FockgradError
-from ..tensors import is_abstract, is_live, to_numpy
-
-Pattern = tuple[int, ...]
-Superposition = tuple[tuple[Pattern, complex], ...]
-
-
-class WiresError(FockgradError, qml.exceptions.WireError):
-    """Bad wires. It is also the error that PennyLane raises for them."""
-
-
-class UnsupportedError(FockgradError, qml.exceptions.DeviceError):
-    """An operation or measurement outside linear optics."""
+from ..errors import FockgradError, WiresError
+from ..model.arrays import Pattern, Superposition
+from ..tensors import is_abstract, is_traced, to_numpy
 
 
 def check_wires(owner: str, wires: Any, count: int | None = None) -> qml.wires.Wires:
@@ -69,7 +59,7 @@ def check_counts(owner: str, name: str, value: Any, length: int) -> Pattern:
 
 def check_constant(owner: str, name: str, value: Any) -> complex:
     """Return `value` as a finite number, refusing one whose gradient would be lost."""
-    if is_live(value):
+    if is_traced(value):
         raise FockgradError(
             f"{owner}: `{name}` cannot be trained or traced, but got {value!r}. Pass a plain "
             "number. Gate angles, transmissions and coefficients of observables are trainable."

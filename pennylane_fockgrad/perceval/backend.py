@@ -4,19 +4,17 @@ Perceval gets no herald, post-selection or photon filter, because it would renor
 circuit on its own. It reports every run, and the conditions are applied to the readings here.
 """
 
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..engines.exact import Results
-from ..errors import FockgradError
-from ..model.backend import Backend
+from ..errors import FockgradError, UnsupportedError
+from ..model.backend import Backend, RunResult
 from ..model.circuit import Circuit
 from ..model.quantities import Quantity, Samples
-from ..ops.validation import UnsupportedError
 from ..readout import shots as drawing
 from ..readout.exact import Patterns
 from .jobs import Runner, Shots
@@ -24,10 +22,48 @@ from .to_experiment import Exporter
 
 
 class PercevalBackend(Backend):
+    """Runs circuits on one Perceval platform."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._circuits: dict[tuple[Circuit, tuple[Quantity, ...]], _CircuitRuns] = {}
+
+    def _runs(self, circuit: Circuit, quantities: tuple[Quantity, ...]) -> "_CircuitRuns":
+        if (circuit, quantities) not in self._circuits:
+            self._circuits[circuit, quantities] = _CircuitRuns(circuit, quantities, self._runner)
+        return self._circuits[circuit, quantities]
+
+    @contextmanager
+    def expecting(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        count: int,
+        shots: np.ndarray | None,
+        memory: float = 0,
+    ) -> Iterator[None]:
+        self._runs(circuit, quantities)  # It refuses what Perceval cannot run.
+        yield
+
+    def run(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: np.ndarray,
+        *,
+        shots: np.ndarray | None,
+        seed: int,
+    ) -> RunResult:
+        return RunResult.of(
+            quantities, self._runs(circuit, quantities).run(parameters, shots, seed)
+        )
+
+
+class _CircuitRuns:
     """Runs one Perceval experiment for each row of parameters."""
 
     def __init__(self, circuit: Circuit, quantities: Sequence[Quantity], runner: Runner) -> None:
-        super().__init__(circuit, quantities)
+        self.circuit, self.quantities = circuit, quantities
         if not all(quantity.diagonal for quantity in quantities):
             raise UnsupportedError(
                 "'fockgrad.perceval' counts photons, so it gives neither `qml.state` nor an "
@@ -38,7 +74,7 @@ class PercevalBackend(Backend):
 
     def _patterns(self, table: np.ndarray) -> Patterns:
         modes = self.exporter.modes
-        return Patterns(self.experiment, modes, np.ascontiguousarray(table[:, : len(modes)]))
+        return Patterns(self.circuit, modes, np.ascontiguousarray(table[:, : len(modes)]))
 
     def _exact(self, row: np.ndarray, shots: Any, rng: np.random.Generator) -> list[np.ndarray]:
         table, chances = self.runner.distribution(self.exporter.bare(row))
@@ -76,8 +112,8 @@ class PercevalBackend(Backend):
             )
         architecture = self.runner.platform.computer.specs.architecture
         if architecture is not None and architecture.detection_type.name != "PNR":
-            read = self.experiment.watched(m for q in self.quantities for m in q.modes)
-            counted = {*read, *(mode for mode, n in circuit.heralds if n)} - circuit.clicks
+            read = circuit.measured(m for q in self.quantities for m in q.modes)
+            counted = {*read, *(h.mode for h in circuit.heralds if h.reading)} - circuit.unresolved
             if wires := [circuit.wires[mode] for mode in sorted(counted & circuit.lit)]:
                 raise FockgradError(
                     f"{name} has detectors that do not resolve photon number, which changes the "
@@ -106,9 +142,9 @@ class PercevalBackend(Backend):
 
     def _check_totals(self, patterns: Patterns) -> None:
         """Refuse kept readings that show noise for which the shift rules were not planned."""
-        emitted, totals = self.experiment.emitted, patterns.table[patterns.kept].sum(axis=1)
-        least = min(emitted[-1], 1) if self.circuit.clicks else emitted[-1]
-        least *= self.circuit.leak == "none"
+        emitted, totals = self.circuit.emitted, patterns.table[patterns.kept].sum(axis=1)
+        least = min(emitted[-1], 1) if self.circuit.unresolved else emitted[-1]
+        least *= self.circuit.loss_model == "none"
         if (odd := totals[(totals < least) | (totals > emitted[0])]).size:
             cure = "`g2` in `fg.FockState`" if odd[0] > emitted[0] else "`fg.Loss`"
             raise FockgradError(
@@ -139,15 +175,15 @@ class PercevalBackend(Backend):
             found = [self._read([next(jobs) for _ in entry]) for row in cuts for entry in row]
         return [np.reshape(each, (*shots.shape, -1)) for each in zip(*found)]
 
-    def run(self, rows: np.ndarray, shots: np.ndarray | None, seed: int) -> Results:
+    def run(self, rows: np.ndarray, shots: np.ndarray | None, seed: int) -> list[np.ndarray]:
         rng = np.random.default_rng(seed)
         if self.runner.platform.exact:
             each = [None] * len(rows) if shots is None else shots
             found = [self._exact(row, entries, rng) for row, entries in zip(rows, each)]
-            return [np.stack(arrays) for arrays in zip(*found)], np.zeros(len(rows))
+            return [np.stack(arrays) for arrays in zip(*found)]
         if shots is None:
             raise FockgradError(
                 f"{self.runner.name} samples, but `shots` is None. Use `qml.set_shots(qnode, n)`, "
                 "or a local exact back end such as 'SLOS'."
             )
-        return self._sampled(rows, shots, rng), np.zeros(len(rows))
+        return self._sampled(rows, shots, rng)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import FockgradError
+from ..errors import FockgradError, WiresError
 from ..extras import require
 from ..ops.gates import Beamsplitter, Coupler, Interferometer, PhaseShifter
 from ..ops.loss import Loss
-from ..ops.validation import WiresError, check_wires
+from ..ops.validation import check_wires
 from .parameters import Binding
 from .sources_detectors import detection, refusal, sources
 

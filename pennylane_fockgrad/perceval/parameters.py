@@ -7,8 +7,7 @@ from typing import Any
 
 import pennylane as qml
 
-from ..errors import FockgradError
-from ..ops.validation import UnsupportedError
+from ..errors import FockgradError, UnsupportedError
 from ..tensors import as_tensor, shape_of
 
 _FUNCTIONS = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log")}

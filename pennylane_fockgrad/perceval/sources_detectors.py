@@ -4,11 +4,11 @@ import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from ..errors import UnsupportedError
 from ..extras import require
 from ..ops.detection import Herald, PostSelect, Threshold
 from ..ops.loss import Loss
 from ..ops.states import FockState, FockSuperposition
-from ..ops.validation import UnsupportedError
 
 _CONDITION = re.compile(r"\[([\d,]+)\](==|<=|>=|!=|<|>)(\d+)")
 

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import UnsupportedError
 from ..extras import require
 from ..lowering.lower import lower
 from ..lowering.parameters import flatten
 from ..lowering.record import check_qnode, record
 from ..model.circuit import Circuit
+from ..model.conditions import Condition, TotalCondition
+from ..model.detectors import ClickDetector, Detector
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
-from ..ops.validation import UnsupportedError
 
 
 def _source_noise(circuit: Circuit) -> dict[str, float]:
     """The arguments of the one `NoiseModel` that describes every source."""
-    kinds = {(source.purity, source.extra) for source in circuit.sources}
-    found = [{"indistinguishability": v**2, "g2": 2 * p / (1 + p) ** 2} for v, p in sorted(kinds)]
+    kinds = {(source.indistinguishability, source.g2) for source in circuit.sources}
+    found = [{"indistinguishability": visibility, "g2": g2} for visibility, g2 in sorted(kinds)]
     if circuit.superpositions and circuit.distinguishable:
         raise UnsupportedError(
             "A FockSuperposition beside a FockState with `indistinguishability` or `g2` cannot be "
@@ -32,6 +34,15 @@ def _source_noise(circuit: Circuit) -> dict[str, float]:
             "holds for all photons. Give every FockState the same `indistinguishability` and `g2`."
         )
     return found[0] if circuit.distinguishable else {}
+
+
+def _detector(detector: Detector) -> Any:
+    """Return Perceval's model of a detector that does not resolve photon number."""
+    if isinstance(detector, ClickDetector):
+        return require("perceval", "perceval").Detector.threshold()
+    raise UnsupportedError(
+        f"A {detector.name} cannot be carried over to Perceval. Use 'fockgrad.fock'."
+    )
 
 
 def _add(target: Any, modes: Sequence[int], component: Any) -> None:
@@ -59,7 +70,7 @@ class Exporter:
         self.modes = sorted(range(len(wires)), key=lambda mode: wires.index(wires[mode]))
         self.place = {mode: k for k, mode in enumerate(self.modes)}
         # Perceval's source model, and so its transmittance, does not apply to a state vector.
-        self.lossy_source = circuit.leak == "uniform" and not circuit.superpositions
+        self.lossy_source = circuit.loss_model == "uniform" and not circuit.superpositions
         self.channels = [s for s in circuit.steps if s.kind == LOSS and not self.lossy_source]
 
     def transmittance(self, row: np.ndarray) -> float:
@@ -71,7 +82,7 @@ class Exporter:
             if step.kind == SOURCE:
                 power[step.modes[0]] = 1.0
             elif step.kind == LOSS and step.modes[0] in power:
-                power[step.modes[0]] *= float(row[step.slot])
+                power[step.modes[0]] *= float(row[step.parameter_index])
             elif step.kind in (COUPLER, MATRIX):
                 before = [power.pop(mode, None) for mode in step.modes]
                 for mode, feeds in zip(step.modes, step.feeds or [(0, 1)] * 2):
@@ -100,13 +111,10 @@ class Exporter:
     def _unitary(step: Step, row: np.ndarray) -> Any:
         pcvl = require("perceval", "perceval")
         if step.kind == PHASE:
-            return pcvl.PS(float(step.scale * row[step.slot] + step.offset) % (2 * pi))
+            return pcvl.PS(step.angle(row) % (2 * pi))
         if step.kind == COUPLER:
             return pcvl.BS.Rx(step.scale * pi / 2)
-        size = len(step.modes)
-        real, imaginary = row[step.slot : step.slot + 2 * size**2].reshape(2, size, size)
-        matrix = real + 1j * imaginary
-        return pcvl.Unitary(matrix if step.scale > 0 else matrix.conj().T)
+        return pcvl.Unitary(step.unitary(row))
 
     def _optics(self, row: np.ndarray, unitary: bool) -> Any:
         pcvl, spare = require("perceval", "perceval"), len(self.modes)
@@ -117,13 +125,13 @@ class Exporter:
             if step.kind in (PHASE, COUPLER, MATRIX):
                 _add(block, modes, self._unitary(step, row))
             elif step.kind == LOSS and self.channels and unitary:
-                _add(block, [*modes, spare], pcvl.BS.Ry(2 * acos(sqrt(row[step.slot]))))
+                _add(block, [*modes, spare], pcvl.BS.Ry(2 * acos(sqrt(row[step.parameter_index]))))
                 spare += 1
             elif step.kind == LOSS and self.channels:
                 if block.ncomponents():
                     experiment.add(0, block)
                     block = pcvl.Circuit(size)
-                experiment.add(modes[0], pcvl.LC(1 - float(row[step.slot])))
+                experiment.add(modes[0], pcvl.LC(1 - float(row[step.parameter_index])))
         return experiment.add(0, block) if block.ncomponents() else experiment
 
     def bare(self, row: np.ndarray, *, unitary: bool = False) -> Any:
@@ -132,8 +140,8 @@ class Exporter:
         With `unitary`, each loss channel is a beamsplitter to a further mode, after the others.
         """
         pcvl, experiment = require("perceval", "perceval"), self._optics(row, unitary)
-        for mode in self.circuit.clicks:
-            experiment.add(self.place[mode], pcvl.Detector.threshold())
+        for mode in self.circuit.unresolved:
+            experiment.add(self.place[mode], _detector(self.circuit.detectors[mode]))
         if self.source_noise or self.lossy_source:
             transmittance = self.transmittance(row)
             experiment.noise = pcvl.NoiseModel(transmittance=transmittance, **self.source_noise)
@@ -144,15 +152,20 @@ class Exporter:
     def conditioned(self, row: np.ndarray) -> Any:
         """The experiment with its heralds and post-selection."""
         pcvl, experiment = require("perceval", "perceval"), self.bare(row)
-        for mode, reading in self.circuit.heralds:
+        for mode, reading in self.circuit.herald_readings.items():
             experiment.add_herald(self.place[mode], reading, location=pcvl.PortLocation.OUTPUT)
-        if self.circuit.selections:
-            conditions = (
-                f"{sorted(self.place[mode] for mode in modes)} == {total}"
-                for modes, total in self.circuit.selections
-            )
-            experiment.set_postselection(" & ".join(conditions))
+        if selections := self.circuit.post_selections:
+            experiment.set_postselection(" & ".join(map(self._expression, selections)))
         return experiment
+
+    def _expression(self, selection: Condition) -> str:
+        """Return a post-selection in Perceval's syntax."""
+        if isinstance(selection, TotalCondition):
+            return f"{sorted(self.place[mode] for mode in selection.modes)} == {selection.total}"
+        raise UnsupportedError(
+            f"The post-selection of {selection.describe(self.circuit.wires)} cannot be carried "
+            "over to Perceval. Leave it out, and apply it to Perceval's results."
+        )
 
 
 def to_perceval(qnode: Any) -> Callable[..., Any]:

@@ -19,7 +19,9 @@ from .symbols import Painter
 
 def _entries(tape: Any, lowered: Lowered, wires: Any, options: Options) -> tuple[PlanEntry, ...]:
     """The plan, for as much of the circuit as GPSR can differentiate."""
-    if any(readout.kind in ("sample", "counts", "state") for readout in lowered.readouts):
+    if any(
+        measurement.kind in ("sample", "counts", "state") for measurement in lowered.measurements
+    ):
         return ()
     matrices = {k for k, p in enumerate(lowered.circuit.parameters) if p.kind == "matrix"}
     kept = [index for index in tape.trainable_params if index not in matrices]
@@ -46,7 +48,7 @@ def _chosen(cones: Any, slots: dict[str, int], entries: tuple[PlanEntry, ...]) -
 
 
 def _figure_size(layout: Layout) -> tuple[float, float]:
-    length, rows = layout.end + 2 + 1.4 * len(layout.circuit.selections), len(layout.wires)
+    length, rows = layout.end + 2 + 1.4 * len(layout.circuit.post_selections), len(layout.wires)
     unit = min(max(11 / length, 0.15), 0.34, 38 / length)
     pitch = min(max(1.7 * unit, 0.3), 0.55, 20 / rows)
     return max(unit * length + 1.3, 5.0), max(pitch * rows + 1.1, 2.4)
@@ -85,7 +87,7 @@ def circuit(
             label: slot
             for parameter in lowered.circuit.parameters
             if parameter.kind != "matrix"
-            for label, slot in zip(parameter.labels(), parameter.slots)
+            for label, slot in zip(parameter.labels(), parameter.indices)
         }
         planned = shifts or isinstance(cones, Integral)
         entries = _entries(tape, lowered, wires, options) if planned else ()
@@ -98,7 +100,7 @@ def circuit(
         painter.waveguides()
         painter.blocks()
         painter.parameters(counts)
-        painter.detectors(lowered.readouts)
+        painter.detectors(lowered.measurements)
         painter.selections()
         if label is not None:
             painter.cones(slots[label])

@@ -26,16 +26,16 @@ class Guide(NamedTuple):
 
 def _columns(circuit: Circuit) -> Iterator[list[int]]:
     """Runs of steps that line up: those of one argument of a gate, or of one superposition."""
-    argument = {slot: k for k, p in enumerate(circuit.parameters) for slot in p.slots}
+    argument = {slot: k for k, p in enumerate(circuit.parameters) for slot in p.indices}
     joint = {s: members for members, _ in circuit.superpositions for s in members}
     run: list[int] = []
     last: Hashable = None
     for index, step in enumerate(circuit.steps):
         key: Hashable = index
         if step.kind in (PHASE, LOSS):
-            key = (step.kind, argument[step.slot])
-        elif step.kind == SOURCE and step.slot in joint:
-            key = (SOURCE, joint[step.slot])
+            key = (step.kind, argument.get(step.parameter_index))
+        elif step.kind == SOURCE and step.ordinal in joint:
+            key = (SOURCE, joint[step.ordinal])
         if run and (key != last or any(circuit.steps[k].modes == step.modes for k in run)):
             yield run
             run = []
@@ -86,9 +86,13 @@ class Layout:
                 continue
             solid = step.kind not in (PHASE, LOSS)
             if step.kind == PHASE:
-                if len(run) == 1 and step.slot not in seen and self._opens_coupler(run[0]):
+                if (
+                    len(run) == 1
+                    and step.parameter_index not in seen
+                    and self._opens_coupler(run[0])
+                ):
                     rows, solid = self.rows(run[0] + 1), True  # The two stay together.
-                seen.add(step.slot)
+                seen.add(step.parameter_index)
             span = list(range(min(rows), max(rows) + 1)) if solid else rows
             left = free[span].max()
             self.x[run], free[span] = left + WIDTH[step.kind] / 2, left + WIDTH[step.kind]
@@ -134,7 +138,7 @@ class Layout:
             if step.kind == SOURCE:
                 reach[step.modes[0]] = 0
             elif step.kind in (PHASE, LOSS):
-                reach[step.modes[0]] |= step.slot == slot
+                reach[step.modes[0]] |= step.parameter_index == slot
             else:
                 advance(reach, step if future else step.inverse())
             inside.update((mode, index) for mode in step.modes if reach[mode])

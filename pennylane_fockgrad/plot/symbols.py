@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..lowering.measurements import Readout
+from ..lowering.measurements import Measurement
 from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
 from .canvas import BLUE, FAINT, INK, ORANGE, PAPER, PURPLE, RED, matplotlib
 from .layout import WIDTH, Layout
@@ -29,9 +29,12 @@ class Painter:
         self.stroke = min(0.4 + self.size / 11, 1.7)
 
     def places(self, kind: int) -> list[tuple[int, Point]]:
-        """The slot and the position of each step of a kind that acts on one mode."""
+        """Return (parameter index or ordinal, position) for each one-mode step of a kind."""
         return [
-            (step.slot, (self.layout.x[index], self.layout.row[step.modes[0]]))
+            (
+                step.parameter_index if step.ordinal < 0 else step.ordinal,
+                (self.layout.x[index], self.layout.row[step.modes[0]]),
+            )
             for index, step in enumerate(self.circuit.steps)
             if step.kind == kind
         ]
@@ -116,29 +119,40 @@ class Painter:
             kind, text = ("photons", RED), str(source.photons)
             if k in joint:
                 kind, text = ("superposed photons", PURPLE), r"$\psi$"
-            elif source.purity < 1 or source.extra:
+            elif not source.ideal:
                 kind = ("imperfect photons", "#c77c72")
             kinds.setdefault(kind, []).append(points[k])
             self._text(points[k], text, PAPER, 0.68, weight="bold")
         for (name, colour), found in kinds.items():
             self._marks(name, found, "o", colour, colour, 1)
 
-    def detectors(self, readouts: Sequence[Readout]) -> None:
+    def detectors(self, measurements: Sequence[Measurement]) -> None:
         """Heralds with their readings, and the end of each wire that is read."""
         circuit, end, row = self.circuit, self.layout.end, self.layout.row
         kinds: dict[tuple[str, str, str], list[Point]] = {}
         for slot, point in self.places(HERALD):
-            mode, reading = circuit.heralds[slot]
-            click = mode in circuit.clicks
-            kind = ("click herald", PAPER, BLUE) if click else ("herald", BLUE, BLUE)
+            herald = circuit.heralds[slot]
+            click = herald.mode in circuit.unresolved
+            kind = (
+                (circuit.detectors[herald.mode].name.replace("detector", "herald"), PAPER, BLUE)
+                if click
+                else ("herald", BLUE, BLUE)
+            )
             kinds.setdefault(kind, []).append(point)
-            self._text(point, str(reading), BLUE if click else PAPER, 0.68, weight="bold")
-        coherent = {mode for readout in readouts if not readout.diagonal for mode in readout.modes}
-        counted = {mode for readout in readouts for mode in readout.modes} - coherent
-        counted.update(mode for modes, _ in circuit.selections for mode in modes)
-        for mode in circuit.live.values():
-            if mode in circuit.clicks:
-                kinds.setdefault(("click detector", PAPER, INK), []).append((end, row[mode]))
+            self._text(point, herald.label, BLUE if click else PAPER, 0.68, weight="bold")
+        coherent = {
+            mode
+            for measurement in measurements
+            if not measurement.diagonal
+            for mode in measurement.modes
+        }
+        counted = {mode for measurement in measurements for mode in measurement.modes} - coherent
+        counted.update(circuit.post_selected)
+        for mode in circuit.output_modes:
+            if mode in circuit.unresolved:
+                kinds.setdefault((circuit.detectors[mode].name, PAPER, INK), []).append(
+                    (end, row[mode])
+                )
             elif mode in counted:
                 kinds.setdefault(("photon counter", INK, INK), []).append((end, row[mode]))
         for (name, face, edge), points in kinds.items():
@@ -148,12 +162,15 @@ class Painter:
 
     def selections(self) -> None:
         """A bracket, with its total, on the wires of each post-selection."""
-        for k, (modes, total) in enumerate(self.circuit.selections):
-            x, rows = self.layout.end + 1.2 + 1.4 * k, [self.layout.row[mode] for mode in modes]
+        for k, selection in enumerate(self.circuit.post_selections):
+            x, rows = (
+                self.layout.end + 1.2 + 1.4 * k,
+                [self.layout.row[mode] for mode in selection.modes],
+            )
             teeth = [[(x - 0.35, y), (x, y)] for y in rows]
             self._lines("post-selection", [[(x, min(rows)), (x, max(rows))], *teeth], BLUE, 1, 2)
             middle = (x + 0.5, (min(rows) + max(rows)) / 2)
-            self._text(middle, f"Σ = {total}", BLUE, 0.7, rotation=90, rotation_mode="anchor")
+            self._text(middle, selection.label, BLUE, 0.7, rotation=90, rotation_mode="anchor")
             self._explain("post-selection", color=BLUE)
 
     def cones(self, slot: int) -> None:
@@ -169,7 +186,7 @@ class Painter:
     def frame(self) -> None:
         """Name the wires, and explain the symbols that were used."""
         ax, wires = self.ax, self.layout.wires
-        right = self.layout.end + 0.8 + 1.4 * len(self.circuit.selections)
+        right = self.layout.end + 0.8 + 1.4 * len(self.circuit.post_selections)
         ax.set(xlim=(-0.8, right), ylim=(len(wires) - 0.35, -0.65), xticks=[])
         ax.set_yticks(range(len(wires)), map(str, wires), size=min(10, 1.1 * self.size))
         ax.tick_params(length=0)

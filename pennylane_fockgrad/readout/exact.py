@@ -1,26 +1,26 @@
 """From a solver's vector to the quantities that were asked for, and back for cotangents."""
 
 from collections.abc import Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..engines.base import Solver
 from ..model import basis
-from ..model.experiment import Experiment
-from ..model.quantities import Amplitudes, Distribution, Means, Operator, Quantity, Samples
+from ..model.circuit import Circuit
+from ..model.quantities import Amplitudes, Means, Operator, Quantity, Samples
 from .outcomes import Outcomes
 
 
-def width(experiment: Experiment, quantity: Quantity, *, exact: bool = True) -> float:
+def width(circuit: Circuit, quantity: Quantity, *, exact: bool = True) -> float:
     """The number of entries of `quantity`. Without `exact`, a bound that lists nothing."""
     if isinstance(quantity, Means):
         return len(quantity.pairs)
     if isinstance(quantity, Samples):
         return quantity.shots * max(len(quantity.modes), 1)
-    outcomes = Outcomes(experiment, quantity.modes)
+    outcomes = Outcomes(circuit, quantity.modes)
     count = len(outcomes) if exact else outcomes.estimate
     return count * (2 if isinstance(quantity, Amplitudes) else 1)
 
@@ -74,25 +74,25 @@ class Quadratic(Linear):
 class Patterns:
     """A list of occupations of `modes`, as the detectors see it."""
 
-    def __init__(self, experiment: Experiment, modes: Sequence[int], table: np.ndarray) -> None:
-        self.experiment, self.modes, self.table = experiment, list(modes), table
+    def __init__(self, circuit: Circuit, modes: Sequence[int], table: np.ndarray) -> None:
+        self.circuit, self.modes, self.table = circuit, list(modes), table
 
     @cached_property
     def readings(self) -> np.ndarray:
         """The table behind the detectors."""
-        return self.experiment.readings(self.modes, self.table)
+        return self.circuit.readings(self.modes, self.table)
 
     @cached_property
     def kept(self) -> np.ndarray:
         """Which rows meet the conditions."""
-        return self.experiment.kept(self.modes, self.readings)
+        return self.circuit.kept(self.modes, self.readings)
 
     def columns(self, modes: Sequence[int]) -> list[int]:
         """Where `modes` are in the table."""
         return [self.modes.index(mode) for mode in modes]
 
     def _selection(self, modes: Sequence[int]) -> sparse.csr_array:
-        outcomes, rows = Outcomes(self.experiment, modes), np.flatnonzero(self.kept)
+        outcomes, rows = Outcomes(self.circuit, modes), np.flatnonzero(self.kept)
         index = outcomes.index(self.readings[:, self.columns(modes)][rows])
         places = rows[index >= 0], index[index >= 0]
         return sparse.csr_array((np.ones(len(places[0])), places), (len(self.table), len(outcomes)))
@@ -105,7 +105,7 @@ class Patterns:
             total = np.zeros(len(readings))
             for term, coefficient in operator:
                 values = [f.values(readings[:, self.columns(f.modes)]) for f in term]
-                total += reduce(np.multiply, values, coefficient.real)
+                total += prod(values, start=coefficient.real)
             return total
 
         matrix = np.zeros((len(self.table), len(means.pairs)))
@@ -117,7 +117,7 @@ class Patterns:
         """(which row, the occupations it goes to, the matrix element)"""
         columns = self.columns(factor.modes)
         if factor.diagonal:
-            readings = self.experiment.readings(factor.modes, rows[:, columns])
+            readings = self.circuit.readings(factor.modes, rows[:, columns])
             return np.arange(len(rows)), rows, factor.values(readings)
         index, changed, weight = map(np.concatenate, zip(*factor.matrix_elements(rows[:, columns])))
         rows = rows[index]
@@ -158,22 +158,3 @@ class Patterns:
             return self._quadratic(quantity)
         kind = Parts if isinstance(quantity, Amplitudes) else Linear
         return kind(self._selection(quantity.modes))
-
-
-def is_direct(experiment: Experiment, solver: Solver, quantity: Quantity) -> bool:
-    """Whether the solver's vector already is `quantity`, so that no table is needed."""
-    if not isinstance(quantity, Distribution | Amplitudes) or solver.modes != quantity.modes:
-        return False
-    outcomes = Outcomes(experiment, quantity.modes)
-    return outcomes.plain and outcomes.totals == solver.totals
-
-
-def readers(experiment: Experiment, solver: Solver, quantities: Sequence[Quantity]) -> list[Linear]:
-    """The map from the solver's vector to each quantity."""
-    patterns = cache(lambda: Patterns(experiment, solver.modes, solver.table()))
-    return [
-        (Parts if isinstance(quantity, Amplitudes) else Linear)()
-        if is_direct(experiment, solver, quantity)
-        else patterns().reader(quantity)
-        for quantity in quantities
-    ]

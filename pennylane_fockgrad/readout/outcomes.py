@@ -3,31 +3,50 @@
 from collections.abc import Sequence
 from functools import cached_property
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model import basis
-from ..model.experiment import Experiment
+from ..model.circuit import Circuit
+from ..model.conditions import Condition
+from ..model.limits import limits
+
+
+class _Group(NamedTuple):
+    """What a post-selection demands of the `columns` of an outcome that it reads."""
+
+    columns: list[int]
+    least: int  # Bounds on the sum of those columns.
+    most: int
+    whole: Condition | None  # The post-selection itself, if it reads no other mode.
+
+    @classmethod
+    def of(cls, selection: Condition, modes: Sequence[int]) -> "_Group":
+        columns = [modes.index(mode) for mode in selection.modes if mode in modes]
+        (least, most), whole = selection.total_range, len(columns) == len(selection.modes)
+        return cls(columns, least * whole, int(min(most, 2**15)), selection if whole else None)
 
 
 class Outcomes:
     """The readings on `modes` that the circuit's structure allows, whatever its parameters."""
 
-    def __init__(self, experiment: Experiment, modes: Sequence[int]) -> None:
+    def __init__(self, circuit: Circuit, modes: Sequence[int]) -> None:
         self.width = len(modes)
-        whole = self.width == len(experiment.live) and experiment.pinned == experiment.heralds
-        totals = experiment.totals(whole, sum(experiment.heralds.values()))
+        whole = self.width == len(circuit.output_modes) and len(circuit.number_heralds) == len(
+            circuit.heralds
+        )
+        totals = circuit.totals(whole, circuit.heralded_photons)
         most = max(totals, default=0)
-        self.caps = [min(1, most) if mode in experiment.clicks else most for mode in modes]
-        clicks = not experiment.clicks.isdisjoint(modes)
+        self.caps = [int(min(circuit.detectors[mode].max_reading, most)) for mode in modes]
+        clicks = not circuit.unresolved.isdisjoint(modes)
         if clicks and totals:
             totals = tuple(range(most, min(totals[-1], 1) - 1, -1))
         self.totals = totals
-        # (columns, total, whether the columns are the whole group) of each post-selection
         self.groups = [
-            ([modes.index(m) for m in group if m in modes], total, set(group) <= set(modes))
-            for group, total in experiment.selections
-            if not set(group).isdisjoint(modes)
+            _Group.of(selection, modes)
+            for selection in circuit.post_selections
+            if not set(selection.modes).isdisjoint(modes)
         ]
         self.plain = not clicks and not self.groups
 
@@ -37,15 +56,15 @@ class Outcomes:
         if self.plain:
             return sum(basis.size(self.width, total) for total in self.totals)
         free, ways, placed = set(range(self.width)), [], 0
-        for columns, total, whole in self.groups:
+        for columns, least, most, _ in self.groups:
             if free.issuperset(columns):
                 free -= set(columns)
-                sizes = basis.capped_sizes([min(self.caps[c], total) for c in columns])
-                ways.append(float(sizes[total * whole : total + 1].sum()))
-                placed += total * whole
+                sizes = basis.capped_sizes([min(self.caps[c], most) for c in columns])
+                ways.append(float(sizes[least : most + 1].sum()))
+                placed += least
         sizes = basis.capped_sizes([self.caps[column] for column in free])
         rest = [total - placed for total in self.totals if total >= placed]
-        if not all(whole for _, _, whole in self.groups):
+        if not all(group.whole and group.least == group.most for group in self.groups):
             rest = list(range(max(rest, default=-1) + 1))
         return prod(ways) * float(sum(sizes[total] for total in rest if total < len(sizes)))
 
@@ -54,11 +73,13 @@ class Outcomes:
 
     def _completable(self, start: np.ndarray) -> np.ndarray:
         kept = np.ones(len(start), dtype=bool)
-        for columns, total, whole in self.groups:
+        for columns, least, most, whole in self.groups:
             if start.shape[1] - 1 in columns:
                 so_far = start[:, [c for c in columns if c < start.shape[1]]].sum(axis=1)
                 room = sum(self.caps[c] for c in columns if c >= start.shape[1])
-                kept &= (so_far <= total) & (so_far + room >= total * whole)
+                kept &= (so_far <= most) & (so_far + room >= least)
+                if whole and max(columns) < start.shape[1]:
+                    kept &= whole.accepts(start[:, columns])
         return kept
 
     @cached_property
@@ -78,3 +99,11 @@ class Outcomes:
         sizes = [int(basis.size(self.width, total)) for total in self.totals]
         starts[list(self.totals)] = np.cumsum([0, *sizes])[:-1]
         return np.where(starts[totals] < 0, -1, starts[totals] + basis.rank(readings))
+
+
+def outcome_table(circuit: Circuit, modes: tuple[int, ...]) -> np.ndarray:
+    """The outcomes on `modes`, if there is room to make tuples of them."""
+    listed = Outcomes(circuit, modes)
+    memory = listed.estimate * (80 + 20 * listed.width)
+    limits(None, 1).check(0, memory, f"Listing {listed.estimate:.3g} outcomes")
+    return listed.table

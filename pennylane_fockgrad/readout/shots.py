@@ -63,7 +63,7 @@ def estimate(
     share that scale. `patterns` is needed only for that case and for samples.
     """
     attempts = shots.astype(float)
-    if patterns is not None and patterns.experiment.until_success:
+    if patterns is not None and patterns.circuit.until_success:
         chances = chances * patterns.kept
         success = chances.sum(axis=1)
         for row, entry in zip(*np.nonzero(shots * (success[:, None] > 0))):
@@ -94,7 +94,7 @@ def read_runs(
     """Each quantity, from the occupations of every run. A run counts for its weight, or 1."""
     if not all(isinstance(quantity, Samples) for quantity in quantities):
         table, index = distinct(runs.table)
-        seen, counts = Patterns(runs.experiment, runs.modes, table), np.bincount(index, weights)
+        seen, counts = Patterns(runs.circuit, runs.modes, table), np.bincount(index, weights)
     return [
         padded(quantity, runs.readings[:, runs.columns(quantity.modes)], runs.kept)
         if isinstance(quantity, Samples)

@@ -6,9 +6,17 @@ from functools import reduce
 from itertools import product
 from math import inf
 
-from ..lowering.measurements import Readout
+from ..lowering.measurements import Measurement
 from ..model.circuit import Circuit
-from ..model.factors import Count, Factor, Ladder, Match, Overlap, Term, multiply
+from ..model.factors import (
+    Factor,
+    LadderFactor,
+    NumberFactor,
+    ProjectorFactor,
+    StateFactor,
+    Term,
+    multiply,
+)
 
 
 def mask_of(modes: Sequence[int] | frozenset[int]) -> int:
@@ -73,20 +81,21 @@ class Reading:
 
 
 def _pattern(modes: Sequence[int], pattern: Sequence[int], circuit: Circuit) -> Reading:
-    clicked = [mode for mode, n in zip(modes, pattern) if n and mode in circuit.clicks]
-    pinned = {1 << mode: n for mode, n in zip(modes, pattern) if mode not in clicked}
+    ranges = {mode: circuit.detectors[mode].photon_range(n) for mode, n in zip(modes, pattern)}
+    clicked = [mode for mode, (least, most) in ranges.items() if 0 < least < most]
+    pinned = {1 << mode: least for mode, (least, most) in ranges.items() if least == most}
     return Reading(opaque=mask_of(modes), pinned=pinned, clicked=mask_of(clicked))
 
 
 def _alternatives(factor: Factor, circuit: Circuit) -> list[Reading]:
     mask = mask_of(factor.modes)
-    if isinstance(factor, Count) and factor.modes[0] not in circuit.clicks:
+    if isinstance(factor, NumberFactor) and factor.modes[0] not in circuit.unresolved:
         return [Reading(((mask, 1, 1),))]
-    if isinstance(factor, Match):
+    if isinstance(factor, ProjectorFactor):
         return [_pattern(factor.modes, factor.pattern, circuit)]
-    if isinstance(factor, Overlap):
+    if isinstance(factor, StateFactor):
         return [replace(_pattern(factor.modes, s, circuit), coherent=mask) for s, _ in factor.terms]
-    if isinstance(factor, Ladder):
+    if isinstance(factor, LadderFactor):
         bits = [1 << mode for mode in factor.modes]
         return [
             Reading(
@@ -101,21 +110,22 @@ def _alternatives(factor: Factor, circuit: Circuit) -> list[Reading]:
 def _of_term(term: Term, circuit: Circuit) -> Iterator[Reading]:
     # A projector equals its square.
     factors = [
-        f for k, f in enumerate(term) if not (isinstance(f, Overlap) and term[k - 1 : k] == (f,))
+        f
+        for k, f in enumerate(term)
+        if not (isinstance(f, StateFactor) and term[k - 1 : k] == (f,))
     ]
     for choice in product(*(_alternatives(factor, circuit) for factor in factors)):
         yield reduce(Reading.__and__, choice, Reading())
 
 
-def readings(circuit: Circuit, readouts: Sequence[Readout]) -> list[Reading]:
+def readings(circuit: Circuit, measurements: Sequence[Measurement]) -> list[Reading]:
     """The linear pieces of all the measurements, each with the heralds' projector."""
-    modes, pattern = zip(*circuit.heralds) if circuit.heralds else ((), ())
-    selected = frozenset(mode for group, _ in circuit.selections for mode in group)
-    condition = _pattern(modes, pattern, circuit) & Reading(opaque=mask_of(selected))
+    modes, pattern = list(circuit.herald_readings), list(circuit.herald_readings.values())
+    condition = _pattern(modes, pattern, circuit) & Reading(opaque=mask_of(circuit.post_selected))
     found = [condition]
-    for readout in readouts:
-        terms = list(readout.polynomial)
-        variance, diagonal = readout.kind == "var", readout.diagonal
+    for measurement in measurements:
+        terms = list(measurement.polynomial)
+        variance, diagonal = measurement.kind == "var", measurement.diagonal
         if variance and not diagonal:
             terms += dict.fromkeys(multiply(left, right) for left in terms for right in terms)
         for term in terms:
@@ -124,5 +134,5 @@ def readings(circuit: Circuit, readouts: Sequence[Readout]) -> list[Reading]:
                 for reading in _of_term(term, circuit)
             ]
         if not terms:
-            found.append(Reading(opaque=mask_of(readout.modes)) & condition)
+            found.append(Reading(opaque=mask_of(measurement.modes)) & condition)
     return found

@@ -5,7 +5,7 @@ from functools import cache
 from math import gcd
 from typing import NamedTuple
 
-from ..lowering.measurements import Readout
+from ..lowering.measurements import Measurement
 from ..model.circuit import Circuit
 from ..model.steps import LOSS, PHASE
 from .degree import mask_of, readings
@@ -35,20 +35,21 @@ def _photons(count: int) -> str:
 
 class _Bounds:
     def __init__(
-        self, circuit: Circuit, readouts: Sequence[Readout], reductions: Collection[str]
+        self, circuit: Circuit, measurements: Sequence[Measurement], reductions: Collection[str]
     ) -> None:
         self.circuit, self.reductions = circuit, reductions
-        self.readings = readings(circuit, readouts)
-        self.total = circuit.photons()
+        self.readings = readings(circuit, measurements)
+        self.total = circuit.max_photons()
         self.degree = max(reading.degree(-1, 0) for reading in self.readings)
-        self.reaching = cache(circuit.photons)
+        self.reaching = cache(circuit.max_photons)
         self.future = cache(self._future)
-        conditions = [mode for mode, _ in circuit.heralds]
-        conditions += [mode for modes, _ in circuit.selections for mode in modes]
-        read = {mode for readout in readouts for mode in readout.modes} | set(conditions)
+        conditions = [mode for condition in circuit.conditions for mode in condition.modes]
+        read = {mode for measurement in measurements for mode in measurement.modes} | set(
+            conditions
+        )
         self.notes = (
             (mask_of(frozenset(conditions)), "a herald or post-selection reads its light"),
-            (mask_of(circuit.clicks & read), "a click has the full spectrum"),
+            (mask_of(circuit.unresolved & read), "a click has the full spectrum"),
         )
 
     def _future(self, cone: int, only: int) -> Bound:
@@ -124,7 +125,7 @@ class _Bounds:
 
 def spectra(
     circuit: Circuit,
-    readouts: Sequence[Readout],
+    measurements: Sequence[Measurement],
     slots: Sequence[int],
     reductions: Collection[str] = REDUCTIONS,
 ) -> dict[int, Spectrum]:
@@ -132,7 +133,7 @@ def spectra(
 
     The bounds hold at every value of the other parameters, so they serve mixed derivatives too.
     """
-    bounds = _Bounds(circuit, readouts, reductions)
+    bounds = _Bounds(circuit, measurements, reductions)
     cones = light_cones(circuit, frozenset(slots))
     return {
         slot: bounds.transmission(cones[slot][0])
@@ -146,9 +147,9 @@ def unreduced_circuits(circuit: Circuit, slots: Sequence[int]) -> int:
     """The circuits of a gradient in `slots`, if every photon counts for every parameter."""
     scales: dict[int, list[int]] = {slot: [] for slot in slots}
     for step in circuit.steps:
-        if step.kind == PHASE and step.slot in scales:
-            scales[step.slot].append(int(abs(step.scale)))
-    top = circuit.photons()
+        if step.kind == PHASE and step.parameter_index in scales:
+            scales[step.parameter_index].append(int(abs(step.scale)))
+    top = circuit.max_photons()
     # A slot that drives no phase is a transmission, whose polynomial takes one more point.
     counts = (2 * top * sum(s) // gcd(*s) if s else 2 * top + 1 for s in scales.values())
     return sum(counts) if top else 0

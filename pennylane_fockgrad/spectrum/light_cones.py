@@ -29,9 +29,15 @@ class Cone:
 def _joint_modes(steps: tuple[Step, ...], index: int) -> tuple[int, ...]:
     """The modes of the run of steps from `index` that one parameter drives."""
     first, end = steps[index], index + 1
-    if index and (steps[index - 1].kind, steps[index - 1].slot) == (first.kind, first.slot):
+    if index and (steps[index - 1].kind, steps[index - 1].parameter_index) == (
+        first.kind,
+        first.parameter_index,
+    ):
         return ()
-    while end < len(steps) and (steps[end].kind, steps[end].slot) == (first.kind, first.slot):
+    while end < len(steps) and (steps[end].kind, steps[end].parameter_index) == (
+        first.kind,
+        first.parameter_index,
+    ):
         end += 1
     return tuple(step.modes[0] for step in steps[index:end])
 
@@ -44,7 +50,7 @@ def _look_back(circuit: Circuit, slots: Container[int]) -> tuple[list[Cone], lis
         lit_before.append(lit)
         kind, modes = step.kind, step.modes
         if kind in (PHASE, LOSS):
-            if step.slot not in slots:
+            if step.parameter_index not in slots:
                 continue
             if kind == PHASE:
                 here = reach[modes[0]]
@@ -57,11 +63,11 @@ def _look_back(circuit: Circuit, slots: Container[int]) -> tuple[list[Cone], lis
                 )
             continue
         if kind == HERALD:
-            present -= circuit.heralds[step.slot][1]
+            present -= circuit.heralds[step.ordinal].photon_range(circuit.detectors)[0]
             continue
         if kind == SOURCE:
-            unmixed |= 1 << step.slot
-            present += circuit.sources[step.slot].most
+            unmixed |= 1 << step.ordinal
+            present += circuit.sources[step.ordinal].max_photons
         elif kind == COUPLER:
             unmixed &= ~(reach[modes[0]] | reach[modes[1]])
         else:
@@ -116,5 +122,5 @@ def light_cones(circuit: Circuit, slots: Container[int]) -> dict[int, list[Cone]
             cone.only = cone.future & ~(others | later_sources)
     by_slot = defaultdict(list)
     for cone in cones:
-        by_slot[circuit.steps[cone.index].slot].append(cone)
+        by_slot[circuit.steps[cone.index].parameter_index].append(cone)
     return by_slot

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.experiment import Experiment
+from ...model.circuit import Circuit
 from ..base import Cost, Pullback, Solver, embed
 from . import amplitude as permanent
 
@@ -24,9 +24,9 @@ class Outcome(Solver):
 
     name = "permanent"
 
-    def __init__(self, experiment: Experiment, pattern: dict[int, int]) -> None:
+    def __init__(self, circuit: Circuit, pattern: dict[int, int]) -> None:
         self.rows = [mode for mode, count in pattern.items() if count]
-        self.counts = experiment.photons, tuple(pattern[mode] for mode in self.rows)
+        self.counts = circuit.photons, tuple(pattern[mode] for mode in self.rows)
 
     def cost(self, gradient: bool) -> Cost:
         time, memory = permanent.cost(*self.counts, gradient)

@@ -37,8 +37,8 @@ _LARGEST_TASK = 1 << 26
 def sample(
     T: np.ndarray,
     photons: Sequence[int],
-    purity: Sequence[float] | np.ndarray,
-    extra: Sequence[float] | np.ndarray,
+    p_indistinguishable: Sequence[float] | np.ndarray,
+    p_second_photon: Sequence[float] | np.ndarray,
     shots: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -57,29 +57,45 @@ def sample(
         LimitError: if more than `MOST_PHOTONS` photons from several sources can interfere.
     """
     T = np.asarray(T, np.complex128)
-    counts, purity, extra = np.asarray(photons, np.int64), np.asarray(purity), np.asarray(extra)
-    if T.ndim != 2 or not T.shape[1:] == counts.shape == purity.shape == extra.shape:
+    counts, p_indistinguishable, p_second_photon = (
+        np.asarray(photons, np.int64),
+        np.asarray(p_indistinguishable),
+        np.asarray(p_second_photon),
+    )
+    if (
+        T.ndim != 2
+        or not T.shape[1:] == counts.shape == p_indistinguishable.shape == p_second_photon.shape
+    ):
         raise FockgradError(
-            "`T` must have the shape (modes, sources), and `photons`, `purity` and `extra` one "
-            f"entry for each source, but got {T.shape}, {counts.shape}, {purity.shape} and "
-            f"{extra.shape}."
+            "`T` must have the shape (modes, sources), and `photons`, `p_indistinguishable` and "
+            f"`p_second_photon` one entry for each source, but got {T.shape}, {counts.shape}, "
+            f"{p_indistinguishable.shape} and {p_second_photon.shape}."
         )
     m = len(T)
     out = np.zeros((shots, m), np.int64)
     lit = np.flatnonzero(counts)
     if len(lit) == 0:
         return out
-    T, counts, purity, extra = T[:, lit], counts[lit], purity[lit], extra[lit]
+    T, counts, p_indistinguishable, p_second_photon = (
+        T[:, lit],
+        counts[lit],
+        p_indistinguishable[lit],
+        p_second_photon[lit],
+    )
     columns, kept = _isometry(T)
-    if np.count_nonzero(purity) < 2:  # The photons of one source leave independently.
-        purity = np.zeros(len(lit))
-    common = tuple(counts[purity > 0].tolist())
+    if np.count_nonzero(p_indistinguishable) < 2:  # The photons of one source leave independently.
+        p_indistinguishable = np.zeros(len(lit))
+    common = tuple(counts[p_indistinguishable > 0].tolist())
     if sum(common) > MOST_PHOTONS:
         raise LimitError(
             f"At most {MOST_PHOTONS} photons can interfere in a sample, but got {sum(common)}."
         )
     source = np.repeat(np.arange(len(lit)), counts)
-    pure, alive, doubled = purity[source], (purity * kept)[source], extra[source]
+    pure, alive, doubled = (
+        p_indistinguishable[source],
+        (p_indistinguishable * kept)[source],
+        p_second_photon[source],
+    )
 
     block = max(_DRAWS // (4 * len(source) + columns.shape[1]), 1)
     for start in range(0, shots, block):

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...model import basis
-from ...model.experiment import Experiment
+from ...model.circuit import Circuit
 from ..base import Cost, Pullback, Solver, embed
 from ..dilation import NEGLIGIBLE
 from ..kernels.polynomial import sector_moves
@@ -20,19 +20,19 @@ class Dense(Solver):
     complete = True
     threaded = True
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
-        self.modes = (*experiment.watched(read), *experiment.pinned)
-        self.rows = [*self.modes, *experiment.hidden(self.modes)]
-        self.photons, self.n = experiment.photons, sum(experiment.photons)
+    def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
+        self.modes = (*circuit.measured(read), *circuit.number_heralds)
+        self.rows = [*self.modes, *circuit.traced_out(self.modes)]
+        self.photons, self.n = circuit.photons, sum(circuit.photons)
         self.summed = len(self.rows) > len(self.modes)
         self.size = basis.size(len(self.modes) + self.summed, self.n)
         self.totals = None if self.summed else (self.n,)
 
     @staticmethod
-    def applies(experiment: Experiment, leak: str = "none") -> bool:
+    def applies(circuit: Circuit, loss_model: str = "none") -> bool:
         """Whether the input is one Fock state of identical photons, with that kind of loss."""
-        ideal = not experiment.distinguishable and not experiment.superpositions
-        return ideal and bool(experiment.photons) and experiment.leak == leak
+        ideal = not circuit.distinguishable and not circuit.superpositions
+        return ideal and bool(circuit.photons) and circuit.loss_model == loss_model
 
     def table(self) -> np.ndarray:
         return basis.sector(len(self.modes) + self.summed, self.n)[:, : len(self.modes)]
@@ -40,8 +40,8 @@ class Dense(Solver):
     @cached_property
     def _lengths(self) -> np.ndarray:
         """The patterns that share their first modes are neighbours: how many of them are there?"""
-        hidden = len(self.rows) - len(self.modes)
-        sizes = np.array([basis.size(hidden, total) for total in range(self.n + 1)], np.int64)
+        traced_out = len(self.rows) - len(self.modes)
+        sizes = np.array([basis.size(traced_out, total) for total in range(self.n + 1)], np.int64)
         return sizes[basis.sector(len(self.modes) + 1, self.n)[:, -1]]
 
     def cost(self, gradient: bool) -> Cost:
@@ -64,9 +64,9 @@ class DenseAmplitudes(Solver):
     name = "slos"
     complete = True
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
-        self.modes = tuple(Dense(experiment, read).rows)
-        self.photons, self.totals = experiment.photons, (sum(experiment.photons),)
+    def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
+        self.modes = tuple(Dense(circuit, read).rows)
+        self.photons, self.totals = circuit.photons, (sum(circuit.photons),)
         self.size = basis.size(len(self.modes), sum(self.photons))
 
     def table(self) -> np.ndarray:
@@ -107,9 +107,9 @@ class Thinned(Solver):
     name = "slos"
     complete = True
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...]) -> None:
-        self.modes = tuple(Dense(experiment, read).rows)
-        self.photons, self.n = experiment.photons, sum(experiment.photons)
+    def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
+        self.modes = tuple(Dense(circuit, read).rows)
+        self.photons, self.n = circuit.photons, sum(circuit.photons)
         self.totals = tuple(range(self.n, -1, -1))
         self.size = basis.size(len(self.modes) + 1, self.n)
 

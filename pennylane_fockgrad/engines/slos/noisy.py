@@ -16,7 +16,7 @@ import numpy as np
 
 from ...errors import LimitError
 from ...model import basis
-from ...model.experiment import Experiment
+from ...model.circuit import Circuit
 from ..base import Cost, Pullback, Solver
 from ..kernels.polynomial import Moves, capped_moves
 from .noisy_pass import Run
@@ -31,35 +31,37 @@ class Mixture(Solver):
     name = "slos"
     coherent = False
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...], full_rank: bool) -> None:
+    def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
         """`full_rank` keeps an extra mode for every source, which a transmission's slope needs."""
-        self.experiment, self.watched = experiment, experiment.watched(read)
-        self.caps = list(experiment.pinned.values())
-        self.seen = [*experiment.pinned, *self.watched]
-        self.hidden = experiment.hidden(self.seen)
-        sources, leak = len(experiment.photons), experiment.leak
-        phases_matter = self.coherent or bool(experiment.superpositions)
-        self.dilated = leak == "general" or (phases_matter and leak != "none")
-        self.dilated |= len(self.hidden) > sources
-        self.source_loss = leak != "none" and not self.dilated
-        rank = sources if full_rank else min(sources, len(self.hidden) + experiment.loss_sites)
+        self.circuit, self.measured = circuit, circuit.measured(read)
+        self.caps = list(circuit.number_heralds.values())
+        self.seen = [*circuit.number_heralds, *self.measured]
+        self.traced_out = circuit.traced_out(self.seen)
+        sources, loss_model = len(circuit.photons), circuit.loss_model
+        phases_matter = self.coherent or bool(circuit.superpositions)
+        self.dilated = loss_model == "general" or (phases_matter and loss_model != "none")
+        self.dilated |= len(self.traced_out) > sources
+        self.source_loss = loss_model != "none" and not self.dilated
+        rank = sources if full_rank else min(sources, len(self.traced_out) + circuit.loss_sites)
         self.widths = (
             len(self.caps),
-            rank if self.dilated else len(self.hidden),
-            len(self.watched),
+            rank if self.dilated else len(self.traced_out),
+            len(self.measured),
         )
         self.taken, self.complete = sum(self.caps), not self.caps
-        self.spare = experiment.emitted[0] - self.taken
-        self.noisy = [s for s in range(sources) if self.source_loss or experiment.purity[s] < 1]
-        self.modes = self.watched
-        self.totals = experiment.totals(not self.hidden, self.taken)
+        self.spare = circuit.emitted[0] - self.taken
+        self.noisy = [
+            s for s in range(sources) if self.source_loss or circuit.p_indistinguishable[s] < 1
+        ]
+        self.modes = self.measured
+        self.totals = circuit.totals(not self.traced_out, self.taken)
         self.splits = [(self.taken, 0, total) for total in self.totals]
 
     @property
     def size(self) -> float:  # type: ignore[override]
         return sum(
-            basis.size(self.widths[1], hidden) * basis.size(self.widths[2], watched)
-            for _, hidden, watched in self.splits
+            basis.size(self.widths[1], traced_out) * basis.size(self.widths[2], measured)
+            for _, traced_out, measured in self.splits
         )
 
     def table(self) -> np.ndarray:
@@ -73,7 +75,7 @@ class Mixture(Solver):
     @property
     def handicap(self) -> float:
         # Imperfect sources add their photons one source after another, which amplifies rounding.
-        photons = self.experiment.photons
+        photons = self.circuit.photons
         groups = [photons[s] for s in self.noisy if photons[s] > 2]
         groups.append(sum(n for s, n in enumerate(photons) if n > 2 and s not in self.noisy))
         growth = (lgamma(sum(groups) + 1) - sum(lgamma(n + 1) for n in groups)) / 2
@@ -82,39 +84,41 @@ class Mixture(Solver):
     def check(self) -> None:
         if self.handicap:
             raise LimitError(
-                f"`occupations` {list(self.experiment.photons)} are too bunched to simulate "
+                f"`occupations` {list(self.circuit.photons)} are too bunched to simulate "
                 "accurately with imperfect sources or unequal input loss; the limit is about "
                 "15 photons in each of two wires. Use fewer photons, or ideal "
                 "sources with uniform loss."
             )
 
-    def _layers(self, hidden: int) -> tuple[np.ndarray, np.ndarray]:
+    def _layers(self, traced_out: int) -> tuple[np.ndarray, np.ndarray]:
         """For each number of photons: the entries of a state, and the (products, blocks) that
         adding a photon to it takes."""
-        heralded, width = basis.capped_sizes(self.caps), hidden + self.widths[2]
+        heralded, width = basis.capped_sizes(self.caps), traced_out + self.widths[2]
         spare = np.arange(max(self.spare, 0) + 1)
         entries = np.convolve(heralded, [min(basis.size(width, int(n)), 1e100) for n in spare])
-        blocks = np.convolve(heralded > 0, spare * bool(hidden) + 1) * np.count_nonzero(self.widths)
+        blocks = np.convolve(heralded > 0, spare * bool(traced_out) + 1) * np.count_nonzero(
+            self.widths
+        )
         return entries, np.column_stack([entries * (width + len(self.caps)), blocks])
 
     def _work(self) -> np.ndarray:
         """The (products, blocks) of one pass."""
-        experiment, (entries, adding) = self.experiment, self._layers(self.widths[1])
+        circuit, (entries, adding) = self.circuit, self._layers(self.widths[1])
         walking = np.cumsum(self._layers(0)[1], axis=0)
-        waiting = sum(experiment.photons[s] for s in self.noisy)
-        ideal, last = sum(experiment.photons) - waiting, len(adding) - 1
-        work = experiment.n_inputs * adding[:ideal].sum(axis=0)
+        waiting = sum(circuit.photons[s] for s in self.noisy)
+        ideal, last = sum(circuit.photons) - waiting, len(adding) - 1
+        work = circuit.n_inputs * adding[:ideal].sum(axis=0)
         branches = np.zeros(ideal + 1)  # How many branches hold each number of photons.
         branches[ideal] = 1
         for source in self.noisy:
-            count = experiment.photons[source]
+            count = circuit.photons[source]
             waiting -= count
             branches = np.convolve(branches, np.ones(count + 1))
             held = np.clip(np.arange(len(branches)) - 1, 0, last)
             each = adding[held] + walking[np.minimum(held + waiting, last)]
             each[:, 0] += 1.5 * entries[np.minimum(held + 1, last)]
             work += branches * count / (count + 1) @ each
-        return work + (experiment.emitted[0] - sum(experiment.photons)) * walking[-1]
+        return work + (circuit.emitted[0] - sum(circuit.photons)) * walking[-1]
 
     def cost(self, gradient: bool) -> Cost:
         if len(self.noisy) > 50 or len(self.caps) > 100:
@@ -153,15 +157,15 @@ class MixtureAmplitudes(Mixture):
 
     coherent = True
 
-    def __init__(self, experiment: Experiment, read: tuple[int, ...], full_rank: bool) -> None:
-        super().__init__(experiment, read, full_rank)
-        self.modes = (*range(-self.widths[1], 0), *self.watched)
+    def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
+        super().__init__(circuit, read, full_rank)
+        self.modes = (*range(-self.widths[1], 0), *self.measured)
         self.totals = None if self.widths[1] else self.totals
         self.splits = [
-            (self.taken, hidden, total - self.taken - hidden)
-            for total in experiment.emitted
-            for hidden in range(total - self.taken + 1)
-            if self.widths[1] or not hidden
+            (self.taken, traced_out, total - self.taken - traced_out)
+            for total in circuit.emitted
+            for traced_out in range(total - self.taken + 1)
+            if self.widths[1] or not traced_out
         ]
 
     def table(self) -> np.ndarray:

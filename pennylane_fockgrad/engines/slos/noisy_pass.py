@@ -21,15 +21,17 @@ class Run:
     """One pass over a batch of matrices."""
 
     def __init__(self, solver: Any, T: np.ndarray, gradient: bool) -> None:
-        self.solver, self.experiment, self.T = solver, solver.experiment, T
+        self.solver, self.circuit, self.T = solver, solver.circuit, T
         self.trace = Trace(gradient)
         self.moves = cache(sector_moves)  # The shared cache takes no large table.
         seen, cut = T[:, solver.seen], solver.widths[0]
         if solver.dilated:
-            hidden, self.hidden_pullback = dilate(seen, solver.widths[1])
+            traced_out, self.hidden_pullback = dilate(seen, solver.widths[1])
         else:
-            hidden = T[:, solver.hidden]
-        self.columns = [self._by_source(part) for part in (seen[:, :cut], hidden, seen[:, cut:])]
+            traced_out = T[:, solver.traced_out]
+        self.columns = [
+            self._by_source(part) for part in (seen[:, :cut], traced_out, seen[:, cut:])
+        ]
         chances = abs(seen) ** 2
         registers = chances[:, :cut], chances[:, :0], chances[:, cut:]
         self.chances = [self._by_source(part) for part in registers]
@@ -39,7 +41,7 @@ class Run:
             self._by_source(np.where(chance > NEGLIGIBLE, chance, 0)[:, None])
             for chance in (unseen, lost)
         )
-        self.roots = np.sqrt(np.arange(self.experiment.emitted[0] + 2))
+        self.roots = np.sqrt(np.arange(self.circuit.emitted[0] + 2))
         self.heralded = basis.capped_sizes(solver.caps)
 
     def _by_source(self, array: np.ndarray) -> Node:
@@ -96,22 +98,22 @@ class Run:
     def ideal_photons(self) -> State:
         """The amplitudes of the photons that always interfere."""
         total = State()
-        for photons, amplitude in self.experiment.inputs():
+        for photons, amplitude in self.circuit.inputs():
             counts = [0 if s in self.solver.noisy else n for s, n in enumerate(photons)]
             state: State = {(0, 0, 0): Node(np.full((len(self.T), 1, 1, 1), amplitude))}
             added = [0] * len(counts)
             for source in photon_order(tuple(counts)):
                 state = self._photon(state, source, added[source])
                 added[source] += 1
-            if not self.experiment.superpositions:
+            if not self.circuit.superpositions:
                 return state
             self._add(total, state, 1.0)
         return total
 
     def _distribution(self, state: State) -> State:
         result = State()
-        for (heralded, _, watched), node in state.items():
-            target = self.block(result, (heralded, 0, watched), float)
+        for (heralded, _, measured), node in state.items():
+            target = self.block(result, (heralded, 0, measured), float)
             target.value += (node.value.real**2 + node.value.imag**2).sum(axis=2, keepdims=True)
 
             def undo(node: Node = node, target: Node = target) -> None:
@@ -125,22 +127,25 @@ class Run:
         if depth == len(self.solver.noisy) or not state:
             return self._distribution(state)
         source = self.solver.noisy[depth]
-        count, purity = self.experiment.photons[source], self.experiment.purity[source]
+        count, p_indistinguishable = (
+            self.circuit.photons[source],
+            self.circuit.p_indistinguishable[source],
+        )
         result = State()
         for k in range(count + 1):  # k photons interfere. By Horner's rule, the others then walk.
             if k:
-                state = self._photon(state, source, k - 1) if purity else {}
-                before, result = result, self._walk(result, source, 1 - purity)
+                state = self._photon(state, source, k - 1) if p_indistinguishable else {}
+                before, result = result, self._walk(result, source, 1 - p_indistinguishable)
                 if self.solver.source_loss:
-                    self._add(result, before, purity, self._of(self.lost, source))
-            self._add(result, self.mix(state, depth + 1), comb(count, k) * purity**k)
+                    self._add(result, before, p_indistinguishable, self._of(self.lost, source))
+            self._add(result, self.mix(state, depth + 1), comb(count, k) * p_indistinguishable**k)
         return result
 
     def extra_photons(self, result: State) -> State:
         """The distribution with the second photons that g2 brings."""
-        for source in np.flatnonzero(self.experiment.extra).tolist():
-            chance = self.experiment.extra[source]
-            for _ in range(self.experiment.photons[source]):
+        for source in np.flatnonzero(self.circuit.p_second_photon).tolist():
+            chance = self.circuit.p_second_photon[source]
+            for _ in range(self.circuit.photons[source]):
                 before, result = result, self._walk(result, source, chance)
                 self._add(result, before, 1 - chance)
         return result
@@ -158,5 +163,5 @@ class Run:
         if solver.dilated:
             return embed(T, solver.seen, seen_bar + self.hidden_pullback(joined(self.columns[1])))
         T_bar = embed(T, solver.seen, seen_bar) - 2 * joined(self.lost) * T
-        T_bar[:, solver.hidden] += joined(self.columns[1])
+        T_bar[:, solver.traced_out] += joined(self.columns[1])
         return T_bar

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from math import prod
 
 from ...model import basis
-from ...model.experiment import Experiment
+from ...model.circuit import Circuit
 from ..base import Cost
 from .schedule import Stage
 
@@ -16,39 +16,45 @@ _STEP_TIME = 5e5  # The interpreter's share of sending one layer of one branch t
 _HUGE = 1e60
 
 
-def _outcomes(experiment: Experiment, modes: set[int], outcomes: float) -> float:
+def _fixed_totals(circuit: Circuit) -> list[tuple[tuple[int, ...], int]]:
+    """Return the modes and the total of each post-selection that fixes the sum of its readings."""
+    ranges = ((selection.modes, *selection.total_range) for selection in circuit.post_selections)
+    return [(modes, least) for modes, least, most in ranges if least == most]
+
+
+def _outcomes(circuit: Circuit, modes: set[int], outcomes: float) -> float:
     """The patterns that an ideal state is expected to need on the `modes` touched so far."""
-    selected = {mode for group, _ in experiment.selections for mode in group}
-    if not selected.issuperset(experiment.lit.intersection(experiment.live)):
+    totals = _fixed_totals(circuit)
+    selected = {mode for group, _ in totals for mode in group}
+    if not selected.issuperset(circuit.lit.intersection(circuit.output_modes)):
         return 16 * outcomes
-    sizes = (basis.size(len(modes.intersection(g)), n) for g, n in experiment.selections)
+    sizes = (basis.size(len(modes.intersection(g)), n) for g, n in totals)
     return min(prod(max(size, 1.0) for size in sizes), outcomes)
 
 
-def _keeps_strangers(experiment: Experiment) -> bool:
+def _keeps_strangers(circuit: Circuit) -> bool:
     """Whether a kept run can hold a distinguishable photon. An extra one needs a place to go."""
-    if (experiment.purity < 1).any() or not experiment.extra.any():
-        return experiment.distinguishable
-    selected = sorted(mode for group, _ in experiment.selections for mode in group)
-    counted = sum(experiment.heralds.values()) + sum(n for _, n in experiment.selections)
-    sealed = experiment.leak == "none" and not experiment.clicks
+    if (circuit.p_indistinguishable < 1).any() or not circuit.p_second_photon.any():
+        return circuit.distinguishable
+    totals = _fixed_totals(circuit)
+    selected = sorted(mode for group, _ in totals for mode in group)
+    counted = circuit.heralded_photons + sum(n for _, n in totals)
+    sealed = circuit.loss_model == "none" and not circuit.unresolved
     return not (
-        sealed and selected == sorted(experiment.live) and counted <= experiment.emitted[-1]
+        sealed and selected == sorted(circuit.output_modes) and counted <= circuit.emitted[-1]
     )
 
 
-def estimate(experiment: Experiment, stages: Sequence[Stage], outcomes: float) -> Cost:
+def estimate(circuit: Circuit, stages: Sequence[Stage], outcomes: float) -> Cost:
     """The cost of one run, for a circuit that ends in about `outcomes` patterns."""
-    strangers, modes = _keeps_strangers(experiment), set[int]()
+    strangers, modes = _keeps_strangers(circuit), set[int]()
     time = peak = 0.0
     present, rank, readings, rows = 0, 1.0, 1.0, 1.0
     for stage in stages:
         width, mixing, fired = len(stage.modes), 1.0, 0
         for emission in stage.emissions:
-            most = sum(top for _, top in emission.limits(experiment))
-            fired += (
-                most if strangers or emission.terms else experiment.photons[emission.sources[0]]
-            )
+            most = sum(top for _, top in emission.limits(circuit))
+            fired += most if strangers or emission.terms else circuit.photons[emission.sources[0]]
             # Where the conditions need every photon, a run that loses one is dropped at once.
             if not emission.terms and (strangers or (emission.losses and not stage.before)):
                 mixing = min(mixing * (most + 1), _HUGE)
@@ -57,7 +63,7 @@ def estimate(experiment: Experiment, stages: Sequence[Stage], outcomes: float) -
         inputs = min(rows, basis.size(width + 1, inside))
         local = min(inputs * basis.size(width + stage.rank, inside), _HUGE)
         modes = modes.union(stage.modes).difference(stage.heralds)
-        present = max(present - sum(experiment.heralds[mode] for mode in stage.heralds), 0)
+        present = max(present - sum(circuit.herald_readings[mode] for mode in stage.heralds), 0)
         swelling, before = 1.0, rows * rank
         if strangers:
             # Such a photon can be in any mode, but each block spreads it only so far.
@@ -68,7 +74,7 @@ def estimate(experiment: Experiment, stages: Sequence[Stage], outcomes: float) -
             rows = max(min(spread, rows * width**2 * mixing, _HUGE), 1.0)
             swelling = mixing * 2.0 ** min(fired, 100)  # Within the block, before its heralds.
         else:
-            limit = _outcomes(experiment, modes, outcomes)
+            limit = _outcomes(circuit, modes, outcomes)
             rows = max(min(basis.size(len(modes), present), limit, _HUGE), 1.0)
         rank = min(rank * mixing * basis.size(stage.rank + 1, inside), rows)
         entries = readings * max(rows * rank, before * swelling)

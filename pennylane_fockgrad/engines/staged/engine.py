@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import basis
-from ...model.experiment import Experiment
+from ...model.circuit import Circuit
 from .. import transfer
 from ..base import Cost
 from ..dilation import dilate
@@ -36,18 +36,18 @@ class Staged:
 
     name = "staged"
 
-    def __init__(self, experiment: Experiment, memory: float) -> None:
-        self.experiment, self.memory = experiment, memory
-        self.stages = schedule(experiment)
+    def __init__(self, circuit: Circuit, memory: float) -> None:
+        self.circuit, self.memory = circuit, memory
+        self.stages = schedule(circuit)
 
     def cost(self, outcomes: float) -> Cost:
         """An estimate, for a circuit that ends in about `outcomes` patterns."""
-        return estimate(self.experiment, self.stages, outcomes)
+        return estimate(self.circuit, self.stages, outcomes)
 
     def run(self, row: np.ndarray) -> Final:
         """The final state for one row of parameters."""
         state = State(self.memory)
-        for members, terms in self.experiment.superpositions:
+        for members, terms in self.circuit.superpositions:
             if not members:  # The vacuum, with a phase.
                 state.superpose([], terms)
         for stage in self.stages:
@@ -60,7 +60,7 @@ class Staged:
             state.keep(stage.after)
             state.normalise()
             if not state.branches:
-                empty = np.zeros((0, 1, len(self.experiment.live)), np.int16)
+                empty = np.zeros((0, 1, len(self.circuit.output_modes)), np.int16)
                 return Final(empty, np.zeros((0, 1), complex), 0.0)
             state.compress()
         return self._final(state)
@@ -69,20 +69,21 @@ class Staged:
         if emission.terms:
             state.superpose(emission.modes, emission.terms)
             return
-        experiment, (source,) = self.experiment, emission.sources
-        noise = experiment.purity[source], experiment.extra[source]
+        circuit, (source,) = self.circuit, emission.sources
+        noise = circuit.p_indistinguishable[source], circuit.p_second_photon[source]
         transmission = prod(row[slot] for slot in emission.losses)
-        state.emit(
-            emission.modes[0], source_chances(experiment.photons[source], *noise, transmission)
-        )
+        state.emit(emission.modes[0], source_chances(circuit.photons[source], *noise, transmission))
 
     def _passage(self, stage: Stage, row: np.ndarray) -> Passage:
-        experiment, T = self.experiment, transfer.matrices(stage.program, row[None])
+        circuit, T = self.circuit, transfer.matrices(stage.program, row[None])
         matrix = np.concatenate([T, dilate(T, stage.rank)[0]], axis=1) if stage.rank else T
         # Distinguishable photons can only be counted, so they are counted as early as possible.
-        counted = stage.finished if experiment.distinguishable else []
-        least = [experiment.heralds[mode] for mode in stage.heralds] + [0] * len(counted)
-        caps = [experiment.pinned.get(mode, UNLIMITED) for mode in stage.heralds]
+        counted = stage.finished if circuit.distinguishable else []
+        ranges = [
+            circuit.detectors[m].photon_range(circuit.herald_readings[m]) for m in stage.heralds
+        ]
+        least = [fewest for fewest, _ in ranges] + [0] * len(counted)
+        caps = [int(min(most, UNLIMITED)) for _, most in ranges]
         for mode in counted:
             limits = (budget.most for budget in stage.after if mode in budget.modes)
             caps.append(int(min([UNLIMITED, *limits])))
@@ -90,8 +91,8 @@ class Staged:
         return Passage(matrix, detected, np.array(least, np.int16), np.array(caps, np.int16))
 
     def _final(self, state: State) -> Final:
-        live = self.experiment.live
-        if not self.experiment.distinguishable:
+        live = self.circuit.output_modes
+        if not self.circuit.distinguishable:
             columns = state.columns(live)
             table, vectors, _ = joined(state.branches, state.check)
             return Final(table[:, :, columns], vectors, state.log_success)

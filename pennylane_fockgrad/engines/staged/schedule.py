@@ -10,7 +10,7 @@ from itertools import groupby
 from math import inf
 from typing import NamedTuple
 
-from ...model.experiment import Experiment
+from ...model.circuit import Circuit
 from ...model.steps import HERALD, LOSS, SOURCE, Step
 from .. import transfer
 
@@ -23,12 +23,15 @@ class Emission(NamedTuple):
     terms: Sequence[tuple[Sequence[int], complex]]  # Empty for a Fock source.
     losses: list[int]  # The slots of the transmissions that its photons meet before any gate.
 
-    def limits(self, experiment: Experiment) -> list[tuple[int, int]]:
+    def limits(self, circuit: Circuit) -> list[tuple[int, int]]:
         """The fewest and the most photons that it puts in each mode."""
         if self.terms:
             return [(min(each), max(each)) for each in zip(*(counts for counts, _ in self.terms))]
-        photons, extra = experiment.photons[self.sources[0]], experiment.extra[self.sources[0]]
-        return [(0 if self.losses else photons, 2 * photons if extra else photons)]
+        photons, p_second_photon = (
+            circuit.photons[self.sources[0]],
+            circuit.p_second_photon[self.sources[0]],
+        )
+        return [(0 if self.losses else photons, 2 * photons if p_second_photon else photons)]
 
 
 class Budget(NamedTuple):
@@ -62,7 +65,7 @@ class Stage:
 def _stage(steps: Sequence[Step], modes: list[int], heralds: list[int]) -> Stage:
     local = {mode: k for k, mode in enumerate(modes)}
     placed = [step._replace(modes=tuple(local[mode] for mode in step.modes)) for step in steps]
-    start = [Step(SOURCE, (k,), k) for k in range(len(modes))]
+    start = [Step(SOURCE, (k,), ordinal=k) for k in range(len(modes))]
     rank = min(sum(step.kind == LOSS for step in steps), len(modes))
     program = transfer.compile_steps(start + placed, len(modes), len(modes))
     return Stage(modes, program, rank, heralds)
@@ -71,12 +74,12 @@ def _stage(steps: Sequence[Step], modes: list[int], heralds: list[int]) -> Stage
 class _Gatherer:
     """Turns steps into stages and emissions, in an order in which they can be applied."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, circuit: Circuit) -> None:
         self.events: list[Stage | Emission] = []
         self.pending: dict[int, tuple[set[int], list[Step]]] = {}
         self.fresh: dict[int, Emission] = {}  # Fock sources that no gate has touched yet.
         self.source_modes: dict[int, int] = {}
-        self.groups = {s: group for group in experiment.superpositions for s in group[0]}
+        self.groups = {s: group for group in circuit.superpositions for s in group[0]}
 
     def flush(self, mode: int, heralded: Sequence[int] = ()) -> Stage:
         modes, gathered = self.pending.get(mode, ({mode}, []))
@@ -104,7 +107,7 @@ class _Gatherer:
 
     def gate(self, step: Step) -> None:
         if step.kind == LOSS and step.modes[0] in self.fresh:
-            self.fresh[step.modes[0]].losses.append(step.slot)
+            self.fresh[step.modes[0]].losses.append(step.parameter_index)
             return
         groups = {id(g): g for m in step.modes if (g := self.pending.get(m))}.values()
         modes, gathered = max(groups, key=lambda group: len(group[1]), default=(set(), []))
@@ -143,22 +146,19 @@ def _by_light_cone(stages: list[Stage]) -> list[Stage]:
     return [stages[index] for index in sorted(range(len(stages)), key=turns.__getitem__)]
 
 
-def _final_budgets(experiment: Experiment) -> dict[int, Budget]:
+def _final_budgets(circuit: Circuit) -> dict[int, Budget]:
     """The budget that holds each detected mode, from the conditions that do not overlap."""
-    budgets = {
-        mode: Budget(frozenset([mode]), count, experiment.pinned.get(mode, inf))
-        for mode, count in experiment.heralds.items()
-    }
-    for modes, total in experiment.selections:
-        if budgets.keys().isdisjoint(modes):
-            most = total if experiment.clicks.isdisjoint(modes) else inf
-            budgets.update(dict.fromkeys(modes, Budget(frozenset(modes), total, most)))
+    budgets: dict[int, Budget] = {}
+    for condition in circuit.conditions:
+        if budgets.keys().isdisjoint(condition.modes):
+            budget = Budget(frozenset(condition.modes), *condition.photon_range(circuit.detectors))
+            budgets.update(dict.fromkeys(condition.modes, budget))
     return budgets
 
 
-def _add_budgets(stages: list[Stage], experiment: Experiment) -> None:
+def _add_budgets(stages: list[Stage], circuit: Circuit) -> None:
     """Walk back from the detectors. Modes that later gates connect share one budget."""
-    budgets, first = _final_budgets(experiment), dict[int, Stage]()
+    budgets, first = _final_budgets(circuit), dict[int, Stage]()
     for stage in stages:
         for mode in stage.touched:
             first.setdefault(mode, stage)
@@ -184,7 +184,7 @@ def _add_budgets(stages: list[Stage], experiment: Experiment) -> None:
         store(Budget(modes, sum(part.least for part in parts), most))
         stage.before = binding(holding(stage.modes))
         for emission in stage.emissions:
-            for mode, (fewest, top) in zip(emission.modes, emission.limits(experiment)):
+            for mode, (fewest, top) in zip(emission.modes, emission.limits(circuit)):
                 ((modes, least, most),) = holding([mode])
                 store(Budget(modes, max(least - top, 0), most - fewest))
         new = {mode for mode in stage.modes if first[mode] is stage}
@@ -193,16 +193,16 @@ def _add_budgets(stages: list[Stage], experiment: Experiment) -> None:
         unfinished = unfinished.union(stage.modes) - new
 
 
-def schedule(experiment: Experiment) -> list[Stage]:
+def schedule(circuit: Circuit) -> list[Stage]:
     """The stages, in the order in which to apply them."""
-    gatherer = _Gatherer(experiment)
-    for kind, run in groupby(experiment.steps, key=lambda step: step.kind):
+    gatherer = _Gatherer(circuit)
+    for kind, run in groupby(circuit.steps, key=lambda step: step.kind):
         if kind == HERALD:
             gatherer.heralds([step.modes[0] for step in run])
             continue
         for step in run:
             if kind == SOURCE:
-                gatherer.source(step.slot, step.modes[0])
+                gatherer.source(step.ordinal, step.modes[0])
             else:
                 gatherer.gate(step)
     stages, waiting = [], dict[int, Emission]()
@@ -217,5 +217,5 @@ def schedule(experiment: Experiment) -> list[Stage]:
                     del waiting[member]
         stages.append(event)
     stages = _by_light_cone(stages)
-    _add_budgets(stages, experiment)
+    _add_budgets(stages, circuit)
     return stages

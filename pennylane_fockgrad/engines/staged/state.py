@@ -24,13 +24,15 @@ def _binomial(count: int, chance: float) -> list[tuple[int, float]]:
 
 
 def source_chances(
-    photons: int, purity: float, extra: float, transmission: float
+    photons: int, p_indistinguishable: float, p_second_photon: float, transmission: float
 ) -> dict[tuple[int, int], float]:
     """The probability of each (common, distinguishable) count of a source's surviving photons."""
     chances: dict[tuple[int, int], float] = defaultdict(float)
-    extras = _binomial(photons, extra * transmission)
+    extras = _binomial(photons, p_second_photon * transmission)
     for left, survival in _binomial(photons, transmission):
-        for (common, alike), (more, chance) in product(_binomial(left, purity), extras):
+        for (common, alike), (more, chance) in product(
+            _binomial(left, p_indistinguishable), extras
+        ):
             chances[common, left - common + more] += survival * alike * chance
     return chances
 

@@ -39,10 +39,10 @@ class Pieces:
     """The measurements of a tape's shifted copies, and the way back to the user's."""
 
     def __init__(self, tape: Any, lowered: Lowered) -> None:
-        self.kinds = [readout.kind for readout in lowered.readouts]
+        self.kinds = [measurement.kind for measurement in lowered.measurements]
         self.conditioned = lowered.circuit.conditioned and set(self.kinds) != {"success"}
         self.linear = not self.conditioned and "var" not in self.kinds
-        self._already_shifted = any(readout.shifted for readout in lowered.readouts)
+        self._already_shifted = any(measurement.shifted for measurement in lowered.measurements)
         with qml.QueuingManager.stop_recording():
             means = [qml.expval(m.obs) for m, k in zip(tape.measurements, self.kinds) if k == "var"]
             self.unshifted = [*tape.measurements, *means]

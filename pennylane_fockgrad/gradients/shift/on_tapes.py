@@ -9,7 +9,7 @@ import pennylane as qml
 from ...lowering.lower import lower
 from ...spectrum.frequencies import Spectrum, spectra
 from ...tensors import is_abstract, to_numpy
-from ..checks import check_readouts, check_shiftable
+from ..checks import check_measurements, check_shiftable
 from ..options import Options
 from ..shots import allocate
 from .chain_rule import Pieces
@@ -37,7 +37,7 @@ class Survey:
 
     def __init__(self, tape: Any, options: Options) -> None:
         self.tape, self.options, self.lowered = tape, options, lower(tape)
-        check_readouts(self.lowered.readouts)
+        check_measurements(self.lowered.measurements)
         self.pieces = Pieces(tape, self.lowered)
         self.circuits: list[Any] = []
         self._probes: list[tuple[Probe, list[int]]] = []
@@ -49,7 +49,7 @@ class Survey:
         for index in gates:
             check_shiftable(parameters[index])
         slots = [parameters[index].start for index in gates]
-        found = spectra(self.lowered.circuit, self.lowered.readouts, slots, options.reductions)
+        found = spectra(self.lowered.circuit, self.lowered.measurements, slots, options.reductions)
         self.spectra: dict[int, Spectrum] = dict(zip(gates, found.values()))
 
     def _add(self, operations: Sequence[Any], measurements: Sequence[Any], shots: Any) -> int:

@@ -8,7 +8,7 @@ import pennylane as qml
 from ...lowering.native import base_of, native
 from ...ops.base import Photonic
 from ...ops.observables import parts_of
-from ...tensors import is_live, shape_of
+from ...tensors import is_traced, shape_of
 
 Flagged = tuple[Any, list[bool]]  # An operation, and which of its parameters are trainable.
 
@@ -59,7 +59,7 @@ def _rewrite(tape: Any, rewrite: Callable[[Any, list[bool]], Sequence[Any]]) -> 
 def _native_gates(op: Any, flags: list[bool]) -> list[Any]:
     base, _ = base_of(op)
     plain = qml.math.get_interface(*op.data) in ("numpy", "autograd")
-    if any(flags) and plain and not isinstance(base, Photonic) and not any(map(is_live, op.data)):
+    if any(flags) and plain and not isinstance(base, Photonic) and not any(map(is_traced, op.data)):
         # Mark a template's arguments, so that the marks show which of its gates are trainable.
         marked = [qml.numpy.array(v, requires_grad=flag) for v, flag in zip(op.data, flags)]
         op = qml.ops.functions.bind_new_parameters(op, marked)

@@ -1,0 +1,105 @@
+"""Conditions: the tests on readings that decide which runs are kept.
+
+Results are conditional on all of a circuit's conditions. `accepts` alone defines a condition; its
+bounds only let engines skip the states that cannot meet it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from math import inf
+
+from .arrays import BoolArray, IntArray
+from .detectors import Detector
+
+
+@dataclass(frozen=True)
+class Condition(ABC):
+    """A test on the readings of `modes`."""
+
+    modes: tuple[int, ...]
+
+    @abstractmethod
+    def accepts(self, readings: IntArray) -> BoolArray:
+        """Say which rows of `readings` pass. It has one column for each of `modes`."""
+
+    @abstractmethod
+    def describe(self, wires: Sequence[Hashable]) -> str:
+        """Return the condition in words, for messages. `wires` holds the wire of each mode."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """A few characters that stand for it in a picture."""
+
+    @property
+    def total_range(self) -> tuple[int, float]:
+        """The least and the greatest sum of readings that can pass."""
+        return 0, inf
+
+    def photon_range(self, detectors: Sequence[Detector]) -> tuple[int, float]:
+        """Return bounds on the photons that reach `modes` in a run that passes.
+
+        Args:
+            detectors: The detector of every mode of the circuit.
+        """
+        least, most = self.total_range
+        own = {detectors[mode] for mode in self.modes}
+        if all(detector.resolves_number for detector in own):
+            return least, most
+        never_overcounts = all(
+            detector.photon_range(reading)[0] >= reading
+            for detector in own
+            for reading in range(int(min(least, detector.max_reading)) + 1)
+        )
+        return least if never_overcounts else 0, inf
+
+
+@dataclass(frozen=True)
+class HeraldCondition(Condition):
+    """One mode shows `reading`, and is not measured otherwise."""
+
+    reading: int
+
+    @property
+    def mode(self) -> int:
+        """The heralded mode."""
+        return self.modes[0]
+
+    def accepts(self, readings: IntArray) -> BoolArray:
+        return readings[:, 0] == self.reading
+
+    def describe(self, wires: Sequence[Hashable]) -> str:
+        return f"{self.reading} on wire {wires[self.mode]!r}"
+
+    @property
+    def label(self) -> str:
+        return str(self.reading)
+
+    @property
+    def total_range(self) -> tuple[int, float]:
+        return self.reading, self.reading
+
+    def photon_range(self, detectors: Sequence[Detector]) -> tuple[int, float]:
+        return detectors[self.mode].photon_range(self.reading)
+
+
+@dataclass(frozen=True)
+class TotalCondition(Condition):
+    """The readings of `modes` add up to `total`."""
+
+    total: int
+
+    def accepts(self, readings: IntArray) -> BoolArray:
+        return readings.sum(axis=1) == self.total
+
+    def describe(self, wires: Sequence[Hashable]) -> str:
+        return f"a total of {self.total} on wires {[wires[mode] for mode in self.modes]}"
+
+    @property
+    def label(self) -> str:
+        return f"Σ = {self.total}"
+
+    @property
+    def total_range(self) -> tuple[int, float]:
+        return self.total, self.total
