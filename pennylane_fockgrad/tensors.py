@@ -1,53 +1,95 @@
-"""Questions about values that may belong to numpy, autograd, torch or JAX."""
+"""Values that may belong to numpy, autograd, torch or JAX, and the nested results made of them.
 
-import sys
-from typing import Any
+A value is *traced* while a framework records what is done with it, to differentiate or to compile.
+It is *abstract* if it has no numbers yet, as under `jax.jit`. autoray names the framework of a
+value from its class alone, so torch and JAX are touched only when one of their tensors arrives.
+"""
 
+from collections.abc import Sequence
+from typing import Literal, TypeAlias
+
+import autoray
 import numpy as np
 import pennylane as qml
-from autograd.tracer import Box, getval
+from autograd.tracer import getval, isbox
 
+#: A number, or an array of any of the four frameworks. It may be traced, so compute on it with
+#: `qml.math`, or leave its framework with `to_numpy`.
+Tensor: TypeAlias = qml.typing.TensorLike
+
+#: What a tape returns: a tensor or a dict of counts, or nested tuples of them. Shot entries are
+#: the outer level and measurements the inner one, and a level with one item is left out.
+ResultTree: TypeAlias = qml.typing.Result
+
+#: Wires as a user gives them: one hashable label, or an iterable of labels.
+WiresLike: TypeAlias = qml.wires.WiresLike
+
+Framework = Literal["numpy", "autograd", "torch", "jax"]
+
+# Most values are these, so each function answers for them before it asks for a framework.
 _PLAIN = (float, int, complex, np.ndarray, np.generic)
 
 
-def is_traced(value: Any) -> bool:
-    """Whether a framework is differentiating or tracing `value` right now."""
+def framework_of(value: object) -> Framework:
+    """Return the framework that can trace `value`, which is "numpy" where none can."""
+    name = autoray.infer_backend(value)
+    if name in ("torch", "jax"):
+        return name
+    if isbox(value):
+        return "autograd"
+    # autoray goes by the module of a class, and so misses a user's subclass of a torch tensor.
+    return "torch" if hasattr(value, "__torch_function__") else "numpy"
+
+
+def is_traced(value: Tensor) -> bool:
+    """Say whether a framework is differentiating or compiling `value` right now."""
     if isinstance(value, _PLAIN):
         return False
-    if isinstance(value, Box):
-        return True
-    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+    framework = framework_of(value)
+    if framework == "torch":
+        import torch
+
+        if not torch.is_tensor(value):  # Such as a `torch.Size`.
+            return False
         tangent = torch.autograd.forward_ad.unpack_dual(value).tangent
         return tangent is not None or bool(value.requires_grad and torch.is_grad_enabled())
-    return bool((jax := sys.modules.get("jax")) and isinstance(value, jax.core.Tracer))
+    if framework == "jax":
+        import jax
+
+        return isinstance(value, jax.core.Tracer)
+    return framework == "autograd"
 
 
-def is_abstract(value: Any) -> bool:
-    """Whether `value` has no numbers yet, as under `jax.jit`."""
+def is_abstract(value: Tensor) -> bool:
+    """Say whether `value` has no numbers yet, as under `jax.jit`."""
     return not isinstance(value, _PLAIN) and bool(qml.math.is_abstract(value))
 
 
-def to_numpy(value: Any) -> np.ndarray:
-    """Return the numbers in `value`, outside every framework."""
+def to_numpy(value: Tensor) -> np.ndarray:
+    """Return the numbers in `value` outside every framework, even while it is differentiated.
+
+    autoray's own `to_numpy` refuses JAX's tracers and torch's lazily negated views.
+    """
     if isinstance(value, _PLAIN):
         return np.asarray(value)
-    if isinstance(value, Box):
-        return np.asarray(getval(value))
     if isinstance(value, list | tuple):
         return np.array([to_numpy(item) for item in value])
-    if hasattr(value, "detach"):
+    framework = framework_of(value)
+    if framework == "autograd":
+        value = getval(value)
+    elif framework == "torch" and hasattr(value, "detach"):
         return value.detach().cpu().resolve_conj().resolve_neg().numpy()
-    if hasattr(value, "to_concrete_value"):
-        return np.asarray(value.to_concrete_value())
+    elif framework == "jax" and hasattr(value, "to_concrete_value"):
+        value = value.to_concrete_value()
     return np.asarray(value)
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
-    """The shape of an array of any framework, or of a number."""
+def shape_of(value: Tensor) -> tuple[int, ...]:
+    """Return the shape of an array of any framework, or () for a number."""
     return tuple(getattr(value, "shape", ()))
 
 
-def as_tensor(value: Any) -> Any:
+def as_tensor(value: Tensor) -> Tensor:
     """Turn nested lists into one array, keeping trainable entries trainable."""
     if not isinstance(value, list | tuple | range):
         return value
@@ -55,3 +97,15 @@ def as_tensor(value: Any) -> Any:
     if qml.math.get_interface(*items) == "numpy":
         return np.array(items)
     return qml.math.stack(items)
+
+
+def unwrap_single(items: Sequence[ResultTree]) -> ResultTree:
+    """Nest results as PennyLane does: one item stands alone, and several make a tuple."""
+    return items[0] if len(items) == 1 else tuple(items)
+
+
+def stack_trees(trees: Sequence[ResultTree], axis: int = 0) -> ResultTree:
+    """Stack the matching leaves of result trees along a new `axis`."""
+    if isinstance(trees[0], tuple | list):
+        return tuple(stack_trees(leaves, axis) for leaves in zip(*trees))
+    return qml.math.stack(trees, axis=axis)

@@ -1,6 +1,8 @@
-"""Every code block in the README, the manual and the docstrings runs."""
+"""Every code block in the README, the manual and the docstrings runs.
 
-import doctest
+`test_docstrings.py` runs the `>>>` examples.
+"""
+
 import re
 import runpy
 from pathlib import Path
@@ -16,11 +18,8 @@ BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.S | re.M)
 
 
 def blocks(path):
-    text = path.read_text()
-    found = [re.sub(f"^{indent}", "", code, flags=re.M) for indent, code in BLOCK.findall(text)]
-    if path.suffix == ".py" and ">>> " in text:
-        found += [example.source for example in doctest.DocTestParser().get_examples(text)]
-    return found
+    found = BLOCK.findall(path.read_text())
+    return [re.sub(f"^{indent}", "", code, flags=re.M) for indent, code in found]
 
 
 @pytest.mark.parametrize(

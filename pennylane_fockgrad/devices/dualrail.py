@@ -4,6 +4,7 @@ from typing import Any
 
 import pennylane as qml
 
+from ..arguments import refuse_unknown_options
 from ..dualrail.gates import Noise
 from ..dualrail.transform import encode
 from ..errors import FockgradError
@@ -45,12 +46,9 @@ class DualRailDevice(FockDevice):
         shots: Any = None,
         **unknown: Any,
     ) -> None:
-        if unknown:
-            raise FockgradError(
-                f"Unknown option(s) {unknown} for {self.name}. The options are wires, seed, "
-                "engine, max_memory, max_work, executor, progress, transmission, "
-                "indistinguishability and g2."
-            )
+        options = ("wires", "seed", "engine", "max_memory", "max_work", "executor", "progress")
+        noise_options = ("transmission", "indistinguishability", "g2")
+        refuse_unknown_options(self.name, unknown, options + noise_options)
         self._noise = Noise.checked(self.name, transmission, indistinguishability, g2)
         super().__init__(
             wires, seed, engine, max_memory, executor, progress, max_work=max_work, shots=shots

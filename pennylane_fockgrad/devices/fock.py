@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+from ..arguments import refuse_unknown_options
 from ..engines.executors import check_executor
 from ..engines.select import ENGINES
 from ..engines.simulator import Settings, Simulator
@@ -45,12 +46,12 @@ class FockDevice(PhotonicDevice):
         shots: Any = None,
         **unknown: Any,
     ) -> None:
-        if unknown:
-            raise FockgradError(
-                f"Unknown option(s) {unknown} for {self.name}. The options are wires, seed, "
-                "engine, max_memory, max_work, executor and progress. There is no cutoff, and "
-                "sources, loss and detectors are operations."
-            )
+        refuse_unknown_options(
+            self.name,
+            unknown,
+            ("wires", "seed", "engine", "max_memory", "max_work", "executor", "progress"),
+            "There is no cutoff, and sources, loss and detectors are operations.",
+        )
         if not isinstance(engine, str) or engine not in ENGINES:
             raise FockgradError(f"`engine` must be one of {tuple(ENGINES)}, but got {engine!r}.")
         check_executor(executor)

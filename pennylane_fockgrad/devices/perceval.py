@@ -1,18 +1,12 @@
 """The device that runs on Perceval, `fockgrad.perceval`."""
 
-from numbers import Integral, Real
 from typing import Any
 
-from ..errors import FockgradError
+from ..arguments import check_positive, refuse_unknown_options
 from ..perceval.backend import PercevalBackend
 from ..perceval.jobs import Runner
 from ..perceval.platform import computer_of
 from .base import PhotonicDevice
-
-
-def _check_positive(name: str, value: Any, kind: type, example: str) -> None:
-    if isinstance(value, bool) or not isinstance(value, kind) or not value > 0:  # type: ignore[operator]
-        raise FockgradError(f"`{name}` must be {example}, but got {value!r}.")
 
 
 class PercevalDevice(PhotonicDevice):
@@ -47,19 +41,19 @@ class PercevalDevice(PhotonicDevice):
         shots: Any = None,
         **unknown: Any,
     ) -> None:
-        if unknown:
-            raise FockgradError(
-                f"Unknown option(s) {unknown} for {self.name}. The options are wires, backend, "
-                "seed, max_shots_per_call, concurrent_jobs and timeout. Sources, loss, detectors "
-                "and photon filters are operations."
-            )
-        _check_positive("concurrent_jobs", concurrent_jobs, Integral, "a positive integer")
+        refuse_unknown_options(
+            self.name,
+            unknown,
+            ("wires", "backend", "seed", "max_shots_per_call", "concurrent_jobs", "timeout"),
+            "Sources, loss, detectors and photon filters are operations.",
+        )
+        check_positive("concurrent_jobs", concurrent_jobs, "a positive integer", whole=True)
         if max_shots_per_call is not None:
-            _check_positive(
-                "max_shots_per_call", max_shots_per_call, Integral, "a positive integer"
+            check_positive(
+                "max_shots_per_call", max_shots_per_call, "a positive integer", whole=True
             )
         if timeout is not None:
-            _check_positive("timeout", timeout, Real, "a positive number of seconds, or None")
+            check_positive("timeout", timeout, "a positive number of seconds, or None")
         super().__init__(wires, shots, seed)
         self._runner = Runner(computer_of(backend), max_shots_per_call, concurrent_jobs, timeout)
 

@@ -8,12 +8,12 @@ import numpy as np
 import pennylane as qml
 
 from ..errors import UnsupportedError
+from ..lowering.native import IGNORED_OPERATIONS
 from ..ops.base import Photonic
 from ..ops.validation import check_unitary
 from ..tensors import is_abstract, is_traced, shape_of
 
 ROTATIONS = {"RX", "RY", "RZ", "PhaseShift"}
-_IGNORED = {"Barrier", "Identity", "Snapshot", "WireCut"}
 
 
 def is_plain(value: Any) -> bool:
@@ -92,7 +92,7 @@ def _parts(op: Any) -> list[Any]:
 def elementary(operations: Iterable[Any]) -> Iterator[Any]:
     """The same circuit as CZ, CNOT, global phases and gates on one qubit."""
     for op in operations:
-        if op.name in _IGNORED:
+        if op.name in IGNORED_OPERATIONS:
             continue
         single = len(op.wires) == 1 and op.has_matrix and not isinstance(op, Photonic)
         if op.name in ("CZ", "CNOT", "GlobalPhase", *ROTATIONS) or (

@@ -6,10 +6,11 @@ from typing import Any
 
 import pennylane as qml
 
-from ..errors import FockgradError, UnsupportedError, WiresError
-from ..gradients.shift.scalar_tapes import single
+from ..arguments import refuse_unknown_options
+from ..errors import UnsupportedError, WiresError
 from ..ops.detection import RepeatUntilSuccess
 from ..ops.validation import check_wires
+from ..tensors import unwrap_single
 from .decompose import is_trainable, takes_arrays
 from .gates import Chip, Noise
 from .measurements import AS_IS, Readouts, Setting
@@ -76,7 +77,7 @@ def _encode_one(tape: Any, qubits: list[Hashable], noise: Noise) -> Batch:
 
     def entry(results: Sequence[Any]) -> Any:
         listed = [r if len(s.measurements) > 1 else (r,) for r, s in zip(results, settings)]
-        return single([reader(listed) for reader in readers])
+        return unwrap_single([reader(listed) for reader in readers])
 
     def postprocess(results: Sequence[Any]) -> Any:
         with qml.QueuingManager.stop_recording():
@@ -130,9 +131,6 @@ def dual_rail(
         indistinguishability: The Hong-Ou-Mandel visibility of the sources, as in `FockState`.
         g2: The second-order correlation of the sources, as in `FockState`.
     """
-    if unknown:
-        raise FockgradError(
-            f"dual_rail: unknown option(s) {unknown}. The options are wires, transmission, "
-            "indistinguishability and g2."
-        )
+    options = ("wires", "transmission", "indistinguishability", "g2")
+    refuse_unknown_options("dual_rail", unknown, options)
     return encode(tape, wires, Noise.checked("dual_rail", transmission, indistinguishability, g2))

@@ -13,7 +13,7 @@ from ..errors import FockgradError
 from ..gradients.checks import check_measurements, check_shiftable
 from ..gradients.options import Options
 from ..lowering.lower import Lowered
-from ..lowering.parameters import flatten, is_batched
+from ..lowering.parameters import is_batched, parameter_vectors
 from ..model.backend import Backend
 from ..model.quantities import Samples
 from ..readout.exact import width
@@ -83,7 +83,7 @@ class Job:
         for operand, value in zip(self.operands, map(to_numpy, values)):
             real = given[operand.parameter]
             given[operand.parameter] = value if real is None else real + 1j * value
-        return flatten(self.circuit, given, self.lowered.batch)
+        return parameter_vectors(self.circuit, given, self.lowered.batch)
 
     def shot_rows(self) -> np.ndarray | None:
         """The shots of each sample of the batch."""

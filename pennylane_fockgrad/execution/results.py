@@ -13,13 +13,12 @@ import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
-from ..gradients.shift.scalar_tapes import single
 from ..lowering.lower import Lowered
 from ..lowering.measurements import Measurement
 from ..model.basis import distinct
 from ..model.quantities import IDENTITY, SUCCESS, Amplitudes, Distribution, Means, Quantity, Samples
 from ..readout.outcomes import outcome_table
-from ..tensors import is_abstract, is_traced, to_numpy
+from ..tensors import is_abstract, is_traced, to_numpy, unwrap_single
 
 
 def _trains_coefficients(measurement: Measurement) -> bool:
@@ -56,7 +55,8 @@ def _quantity(measurement: Measurement, shots: Sequence[int]) -> Quantity:
     if measurement.kind in ("sample", "counts"):
         if not shots:
             raise FockgradError(
-                f"`qml.{measurement.kind}` needs `shots`, but got None. Use `qml.set_shots(qnode, n)`."
+                f"`qml.{measurement.kind}` needs `shots`, but got None. "
+                "Use `qml.set_shots(qnode, n)`."
             )
         return Samples(measurement.modes, max(shots))
     if measurement.kind in ("expval", "var"):
@@ -181,4 +181,4 @@ def assemble(lowered: Lowered, shots: Sequence[int], outputs: Sequence[Any], con
             elif measurement.kind != "probs":
                 value = _moments(measurement, value)
         columns.append([value[sample, k] for k in range(max(len(shots), 1))])
-    return single([single(row) for row in zip(*columns)])
+    return unwrap_single([unwrap_single(row) for row in zip(*columns)])

@@ -9,14 +9,15 @@ import pennylane as qml
 from ..errors import FockgradError
 from ..lowering.record import check_qnode, record
 from ..lowering.trainable import record_trainable
-from ..tensors import is_traced, to_numpy
+from ..spectrum.frequencies import LossPolynomial
+from ..tensors import is_traced, stack_trees, to_numpy, unwrap_single
 from .checks import check_limits
 from .options import Options
 from .plan import plan_tape, qnode_options
 from .rules import dirichlet_shifts, dirichlet_weights, fourier_weights, transmission_rule
 from .series import ConditionalCurve, FourierSeries, check_order, variance_series
 from .shift.on_tapes import Probe, Survey, shifted_points
-from .shift.scalar_tapes import scalar_tapes, single, stack_trees
+from .shift.scalar_tapes import scalar_tapes
 
 
 def _numpy_tape(owner: str, qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -51,7 +52,7 @@ def _run(qnode: Any, survey: Survey) -> list[list[Sequence[Any]]]:
 def _derivative_probe(survey: Survey, index: int, order: int) -> Probe:
     spectrum, value = survey.spectra[index], survey.lowered.values[index]
     orders = [order] if survey.pieces.linear else range(1, order + 1)
-    if spectrum.transmission:
+    if isinstance(spectrum, LossPolynomial):
         conditioned = survey.lowered.circuit.conditioned
         rules = [transmission_rule(spectrum, k, value, conditioned) for k in orders]
         return Probe(index, rules[0][0].tolist(), np.array([weights for _, weights in rules]))
@@ -73,8 +74,8 @@ def _derivatives(qnode: Any, tape: Any, order: int, options: Options) -> Any:
             np.array([row[k] for row in rows]).reshape(len(rows), *np.shape(zero))
             for k, zero in enumerate(zeros)
         ]
-        entries.append(single(arrays))
-    return single(entries)
+        entries.append(unwrap_single(arrays))
+    return unwrap_single(entries)
 
 
 def derivative(qnode: Any, order: int = 1, **gpsr_options: Any) -> Callable[..., Any]:
@@ -102,6 +103,7 @@ def derivative(qnode: Any, order: int = 1, **gpsr_options: Any) -> Callable[...,
 
 def _curves(survey: Survey, index: int, label: str, sums: Sequence[np.ndarray]) -> list[Any]:
     spectrum, value = survey.spectra[index], survey.lowered.values[index]
+    assert not isinstance(spectrum, LossPolynomial)  # `fourier_series` has refused it.
     frequencies, _ = fourier_weights(spectrum)
     points, origin = value + dirichlet_shifts(spectrum), np.exp(-1j * frequencies * value)
     series = [FourierSeries(label, frequencies, (piece.T * origin).T, points) for piece in sums]
@@ -142,7 +144,7 @@ def fourier_series(qnode: Any, **gpsr_options: Any) -> Callable[..., Any]:
         survey = Survey(tapes[0], options)
         labels = [entry.label for entry in plan_tape(tape, None, options).entries]
         for label, (index, spectrum) in zip(labels, survey.spectra.items()):
-            if spectrum.transmission:
+            if isinstance(spectrum, LossPolynomial):
                 raise FockgradError(
                     f"fourier_series: {label} is trainable, but results are not periodic in a "
                     "transmission. Leave it out with `argnum`, or use `fg.derivative`."
@@ -154,7 +156,7 @@ def fourier_series(qnode: Any, **gpsr_options: Any) -> Callable[..., Any]:
             sums = survey.sums(results)
             rows = [_curves(survey, i, label, sums[i]) for label, i in zip(labels, survey.spectra)]
             kinds = range(len(survey.pieces.kinds))
-            entries.append(single([[row[k] for row in rows] for k in kinds]))
-        return single(entries)
+            entries.append(unwrap_single([[row[k] for row in rows] for k in kinds]))
+        return unwrap_single(entries)
 
     return wrapper

@@ -10,7 +10,7 @@ import numpy as np
 from ..lowering.lower import lower
 from ..lowering.record import check_qnode
 from ..lowering.trainable import record_trainable
-from ..spectrum.frequencies import Spectrum, spectra, unreduced_circuits
+from ..spectrum.frequencies import LossPolynomial, Spectrum, spectra, unreduced_circuits
 from ..tensors import is_abstract, to_numpy
 from .checks import check_measurements, check_shiftable
 from .options import Options, own_options
@@ -110,10 +110,10 @@ class ShiftPlan:
 
 
 def _entry(label: str, spectrum: Spectrum, value: Any, rule: str, conditioned: bool) -> PlanEntry:
-    if spectrum.transmission:
+    if isinstance(spectrum, LossPolynomial):
         points, weights = transmission_rule(spectrum, 1, value, conditioned)
         return PlanEntry(label, (), points - value, weights, spectrum.reason)
-    top = spectrum.spacing * spectrum.count
+    top = spectrum.spacing * spectrum.n_frequencies
     frequencies = tuple(range(spectrum.spacing, top + 1, spectrum.spacing))
     return PlanEntry(label, frequencies, *angle_rule(spectrum, 1, rule), spectrum.reason)
 

@@ -8,24 +8,24 @@ import pennylane as qml
 from numpy.polynomial import chebyshev
 
 from ..errors import FockgradError
-from ..spectrum.frequencies import Spectrum
+from ..spectrum.frequencies import AngleSpectrum, LossPolynomial
 from ..tensors import is_abstract, shape_of, to_numpy
 
 
-def dirichlet_shifts(spectrum: Spectrum) -> np.ndarray:
+def dirichlet_shifts(spectrum: AngleSpectrum) -> np.ndarray:
     """The 2R + 1 equidistant shifts that determine the whole curve."""
-    steps = np.arange(-spectrum.count, spectrum.count + 1)
+    steps = np.arange(-spectrum.n_frequencies, spectrum.n_frequencies + 1)
     return 2 * np.pi * steps / (len(steps) * spectrum.spacing)
 
 
-def fourier_weights(spectrum: Spectrum) -> tuple[np.ndarray, np.ndarray]:
+def fourier_weights(spectrum: AngleSpectrum) -> tuple[np.ndarray, np.ndarray]:
     """The signed frequencies, and the matrix from values at `dirichlet_shifts` to coefficients."""
-    frequencies = spectrum.spacing * np.arange(-spectrum.count, spectrum.count + 1)
+    frequencies = spectrum.spacing * np.arange(-spectrum.n_frequencies, spectrum.n_frequencies + 1)
     phases = np.outer(frequencies, dirichlet_shifts(spectrum))
     return frequencies, np.exp(-1j * phases) / len(frequencies)
 
 
-def dirichlet_weights(spectrum: Spectrum, order: int) -> np.ndarray:
+def dirichlet_weights(spectrum: AngleSpectrum, order: int) -> np.ndarray:
     """D^(order)(-shift) at each of the `dirichlet_shifts`."""
     frequencies, matrix = fourier_weights(spectrum)
     weights = ((1j * frequencies) ** order @ matrix).real
@@ -34,7 +34,7 @@ def dirichlet_weights(spectrum: Spectrum, order: int) -> np.ndarray:
 
 @lru_cache(maxsize=1024)
 def _angle_rule(count: int, spacing: int, order: int, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    spectrum = Spectrum(count, spacing, "")
+    spectrum = AngleSpectrum(count, spacing, "")
     if order == 1 and rule == "modified":
         index = np.arange(2 * count)
         shifts = (2 * index + 1) * np.pi / max(2 * count, 1)
@@ -47,12 +47,12 @@ def _angle_rule(count: int, spacing: int, order: int, rule: str) -> tuple[np.nda
     return shifts, weights
 
 
-def angle_rule(spectrum: Spectrum, order: int, rule: str) -> tuple[np.ndarray, np.ndarray]:
+def angle_rule(spectrum: AngleSpectrum, order: int, rule: str) -> tuple[np.ndarray, np.ndarray]:
     """Shifts and weights with f^(order)(x) = sum_k weights[k] f(x + shifts[k]).
 
     The "modified" rule exists at first order only; the Dirichlet rule serves all others.
     """
-    return _angle_rule(spectrum.count, spectrum.spacing, order, rule)
+    return _angle_rule(spectrum.n_frequencies, spectrum.spacing, order, rule)
 
 
 def _chebyshev_series(z: Any, coefficients: np.ndarray) -> Any:
@@ -65,16 +65,16 @@ def _chebyshev_series(z: Any, coefficients: np.ndarray) -> Any:
 
 
 def transmission_rule(
-    spectrum: Spectrum, order: int, value: Any, conditioned: bool
+    spectrum: LossPolynomial, order: int, value: Any, conditioned: bool
 ) -> tuple[np.ndarray, Any]:
     """Transmissions and weights with f^(order)(value) = sum_k weights[k] f(transmissions[k]).
 
     The result is a polynomial in t or sqrt(t), interpolated at Chebyshev nodes that a lab can
     set. Both arrays have the shape of `value` and one more axis. The weights are differentiable.
     """
-    root = spectrum.spacing == 1
+    root = spectrum.in_amplitude
     number = None if is_abstract(value) else to_numpy(value).astype(float)
-    if spectrum.count == 0:
+    if spectrum.degree == 0:
         return (np.zeros((*shape_of(value), 0)),) * 2
     if root and (number is None or not number.all()):
         raise FockgradError(
@@ -86,8 +86,8 @@ def transmission_rule(
     if conditioned and number is not None:
         # A success probability falls as a power of t. Distant nodes would drown it in rounding.
         top = np.where(number > 0, np.minimum(2 * number, 1.0), 1.0)
-    nodes = chebyshev.chebpts1(spectrum.count + 1)
-    inverse = np.linalg.inv(chebyshev.chebvander(nodes, spectrum.count))
+    nodes = chebyshev.chebpts1(spectrum.degree + 1)
+    inverse = np.linalg.inv(chebyshev.chebvander(nodes, spectrum.degree))
     variable, span = (qml.math.sqrt(value), np.sqrt(top)) if root else (value, top)
     points = (span[..., None] * (nodes + 1) / 2) ** (2 if root else 1)
 

@@ -10,7 +10,7 @@ import pennylane as qml
 
 from ..errors import FockgradError
 from ..lowering.lower import Lowered, lower
-from ..lowering.parameters import flatten
+from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
 from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, Step
@@ -118,7 +118,8 @@ def unitary(qnode: Any) -> Callable[..., Any]:
                 "it. Give each ancilla a wire of its own."
             )
         if not any(map(qml.math.is_abstract, lowered.values)):
-            rows = flatten(lowered.circuit, lowered.values, lowered.batch)  # Refuses bad values.
+            # This refuses bad values.
+            rows = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
             for parameter, value in zip(lowered.circuit.parameters, lowered.values):
                 trained = parameter.kind == "transmission" and is_traced(value)
                 if trained and not rows[:, parameter.indices].all():

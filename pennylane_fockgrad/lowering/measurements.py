@@ -1,7 +1,7 @@
 """What each measurement reads."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import pennylane as qml
 
@@ -12,7 +12,9 @@ from ..ops.measurements import ShiftedSuccessProbability, SuccessProbability
 from .build import modes_of_wires
 from .observables import Polynomial, expand
 
-_KINDS = (
+MeasurementKind = Literal["expval", "var", "probs", "sample", "counts", "state", "success"]
+
+_KINDS: tuple[tuple[type, MeasurementKind], ...] = (
     (qml.measurements.ExpectationMP, "expval"),
     (qml.measurements.VarianceMP, "var"),
     (qml.measurements.ProbabilityMP, "probs"),
@@ -26,7 +28,7 @@ _KINDS = (
 class Measurement:
     """A measurement of `kind` on `modes`, of the observable `polynomial` if it has one."""
 
-    kind: str
+    kind: MeasurementKind
     modes: tuple[int, ...] = ()
     polynomial: Polynomial = field(default_factory=dict)
     all_outcomes: bool = False  # Whether `counts` lists outcomes that were not seen.

@@ -11,7 +11,8 @@ from ..ops.loss import Loss
 from ..ops.observables import Observable
 from . import cv_ops as legacy
 
-_IGNORED = {"Barrier", "Identity", "Snapshot", "WireCut"}
+#: The names of PennyLane's operations that do nothing to the state.
+IGNORED_OPERATIONS = {"Barrier", "Identity", "Snapshot", "WireCut"}
 
 
 def base_of(op: Any) -> tuple[Any, bool]:
@@ -59,7 +60,7 @@ def _rewrite(op: Any) -> list[Any]:
                 f"{base.name} is not unitary, so it has no adjoint. Move it out of `qml.adjoint`."
             )
         return [op]
-    if base.name in _IGNORED:
+    if base.name in IGNORED_OPERATIONS:
         return []
     if base.name in legacy.OPERATIONS:
         parts = [legacy.OPERATIONS[base.name](*base.data, wires=base.wires)]

@@ -45,7 +45,7 @@ def _not_real(parameter: Parameter, value: Any) -> FockgradError:
     )
 
 
-def flatten(circuit: Circuit, values: Sequence[Any], batch: int | None) -> np.ndarray:
+def parameter_vectors(circuit: Circuit, values: Sequence[Any], batch: int | None) -> np.ndarray:
     """Return the checked values, with shape (batch or 1, slots)."""
     rows = np.empty((batch or 1, circuit.n_parameters))
     for parameter, value in zip(circuit.parameters, values):

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import psutil
 
-from ..errors import FockgradError, LimitError
+from ..arguments import check_positive
+from ..errors import LimitError
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -65,12 +65,6 @@ def usable_memory() -> int:
     return min(limits)
 
 
-def _positive(name: str, value: object, example: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not value > 0:
-        raise FockgradError(f"`{name}` must be positive, such as {example}, but got {value!r}.")
-    return float(value)
-
-
 def limits(max_memory: float | str | None, max_work: float) -> Limits:
     """The limits that the options `max_memory` and `max_work` give."""
     if max_memory is None:
@@ -80,6 +74,6 @@ def limits(max_memory: float | str | None, max_work: float) -> Limits:
         if match:
             max_memory = float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]]
     return Limits(
-        _positive("max_memory", max_memory, "2e9 bytes or '2 GB'"),
-        _positive("max_work", max_work, "3600 core-seconds"),
+        check_positive("max_memory", max_memory, "positive, such as 2e9 bytes or '2 GB'"),
+        check_positive("max_work", max_work, "positive, such as 3600 core-seconds"),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import UnsupportedError
 from ..extras import require
 from ..lowering.lower import lower
-from ..lowering.parameters import flatten
+from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
 from ..model.circuit import Circuit
 from ..model.conditions import Condition, TotalCondition
@@ -180,7 +180,7 @@ def to_perceval(qnode: Any) -> Callable[..., Any]:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
         exporter = Exporter(lowered.circuit)
-        rows = flatten(lowered.circuit, lowered.values, lowered.batch)
+        rows = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
         experiments = [exporter.conditioned(row) for row in rows]
         return experiments if lowered.batch else experiments[0]
 

@@ -16,17 +16,46 @@ REDUCTIONS = ("past_cone", "degree", "future_cone")
 Bound = tuple[int, str]
 
 
-class Spectrum(NamedTuple):
-    """How the results can depend on one parameter.
+class AngleSpectrum(NamedTuple):
+    """The results are a Fourier series in an angle.
 
-    For an angle, the frequencies are `spacing * (1, ..., count)`. For a transmission t, the
-    results are polynomials of degree `count` in t (`spacing` 2) or in sqrt(t) (`spacing` 1).
+    Attributes:
+        n_frequencies: The number R of positive frequencies.
+        spacing: The frequencies are `spacing * (0, ..., R)`.
+        reason: The bound that gave R, in words for the shift plan.
     """
 
-    count: int  # type: ignore[assignment]
+    n_frequencies: int
     spacing: int
     reason: str
-    transmission: bool = False
+
+    @property
+    def varies(self) -> bool:
+        """Whether the results can depend on the angle at all."""
+        return self.n_frequencies > 0
+
+
+class LossPolynomial(NamedTuple):
+    """The results are a polynomial in a transmission t, or in sqrt(t).
+
+    Attributes:
+        degree: The polynomial's degree.
+        in_amplitude: Whether its variable is sqrt(t), as it is where the lossy light interferes.
+        reason: The bound that gave the degree, in words for the shift plan.
+    """
+
+    degree: int
+    in_amplitude: bool
+    reason: str
+
+    @property
+    def varies(self) -> bool:
+        """Whether the results can depend on the transmission at all."""
+        return self.degree > 0
+
+
+#: How the results can depend on one parameter.
+Spectrum = AngleSpectrum | LossPolynomial
 
 
 def _photons(count: int) -> str:
@@ -90,25 +119,27 @@ class _Bounds:
                 reason += f"; {note}"
         return count, reason
 
-    def angle(self, cones: list[Cone]) -> Spectrum:
+    def angle(self, cones: list[Cone]) -> AngleSpectrum:
         phases = [(int(abs(cone.scale)), *self.phase(cone)) for cone in cones if cone.scale]
         if len(phases) == 1:
             scale, count, reason = phases[0]
-            return Spectrum(count, scale, reason)
+            return AngleSpectrum(count, scale, reason)
         joint = [cone for cone in cones if not cone.scale]
         opposite = len(phases) == 2 and sum(cone.scale for cone in cones) == 0
         if joint and opposite and self.phase(joint[0])[0] == 0:
             # (+x, -x) is (2x, 0) up to a common phase, which nothing sees.
             scale, count, reason = min(phases, key=lambda phase: phase[1])
-            return Spectrum(count, 2 * scale, f"{reason}; a common phase on its pair is unseen")
+            return AngleSpectrum(
+                count, 2 * scale, f"{reason}; a common phase on its pair is unseen"
+            )
         active = [phase for phase in phases if phase[1]] or phases[:1]
         spacing = gcd(*(scale for scale, _, _ in active))
         reason = " + ".join(dict.fromkeys(reason for _, _, reason in active))
         if len(active) > 1:
             reason += f"; it drives {len(active)} phases, whose frequencies add"
-        return Spectrum(sum(s * count for s, count, _ in active) // spacing, spacing, reason)
+        return AngleSpectrum(sum(s * count for s, count, _ in active) // spacing, spacing, reason)
 
-    def transmission(self, cone: Cone) -> Spectrum:
+    def transmission(self, cone: Cone) -> LossPolynomial:
         found = [(self.total, f"no reduction: the circuit holds {_photons(self.total)}")]
         if "past_cone" in self.reductions:
             found.insert(0, self._past(cone, 0))
@@ -119,8 +150,8 @@ class _Bounds:
                 found.insert(0, (int(order), text))
         count, reason = min(found, key=lambda bound: bound[0])
         if self.phase(cone)[0] == 0:
-            return Spectrum(count, 2, f"{reason}; a polynomial in the transmission", True)
-        return Spectrum(2 * count, 1, f"{reason}; a polynomial in its square root", True)
+            return LossPolynomial(count, False, f"{reason}; a polynomial in the transmission")
+        return LossPolynomial(2 * count, True, f"{reason}; a polynomial in its square root")
 
 
 def spectra(

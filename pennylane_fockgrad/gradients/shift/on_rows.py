@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...spectrum.frequencies import Spectrum
+from ...spectrum.frequencies import LossPolynomial, Spectrum
 from ..options import Options
 from ..rules import angle_rule, transmission_rule
 from ..shots import allocate
@@ -41,7 +41,7 @@ class Shifter:
 
     def _rule(self, slot: int, order: int) -> tuple[np.ndarray, np.ndarray]:
         spectrum, value = self.spectra[slot], self.rows[:, slot]
-        if spectrum.transmission:
+        if isinstance(spectrum, LossPolynomial):
             points, weights = transmission_rule(spectrum, order, value, self.conditioned)
             return points.T, weights.T
         shifts, weights = angle_rule(spectrum, order, self.options.rule)
@@ -68,7 +68,7 @@ class Shifter:
     def stencils(self, axes: Sequence[Sequence[int]]) -> list[tuple[_Stencil, list[tuple]]]:
         """Each distinct derivative that can be non-zero, with its places in the tensor."""
         live = [
-            [(k, s) for k, s in enumerate(axis) if s in self.spectra and self.spectra[s].count]
+            [(k, s) for k, s in enumerate(axis) if s in self.spectra and self.spectra[s].varies]
             for axis in axes
         ]
         places = defaultdict(list)

@@ -8,7 +8,7 @@ import pennylane as qml
 from ...lowering.native import base_of, native
 from ...ops.base import Photonic
 from ...ops.observables import parts_of
-from ...tensors import is_traced, shape_of
+from ...tensors import is_traced, shape_of, stack_trees
 
 Flagged = tuple[Any, list[bool]]  # An operation, and which of its parameters are trainable.
 
@@ -91,18 +91,6 @@ def _sample(tape: Any, index: int) -> Any:
         return [qml.ops.functions.bind_new_parameters(op, data)]
 
     return _rewrite(tape, pick)
-
-
-def single(items: Sequence[Any]) -> Any:
-    """PennyLane's nesting of results: one item stands alone, and several make a tuple."""
-    return items[0] if len(items) == 1 else tuple(items)
-
-
-def stack_trees(trees: Sequence[Any], axis: int = 0) -> Any:
-    """Stack matching leaves of nested tuples."""
-    if isinstance(trees[0], tuple | list):
-        return tuple(stack_trees(leaves, axis) for leaves in zip(*trees))
-    return qml.math.stack(trees, axis=axis)
 
 
 def scalar_tapes(tape: Any, *_: Any, **__: Any) -> tuple[list[Any], Callable[[Any], Any]]:

@@ -10,11 +10,13 @@ import pennylane as qml
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 
 from ...ops.observables import parts_of
+from ...spectrum.frequencies import LossPolynomial
+from ...tensors import unwrap_single
 from ..options import Options
 from ..rules import angle_rule, transmission_rule
 from .on_tapes import Probe, Survey, shifted_points
 from .qnode_jacobian import transform_qnode
-from .scalar_tapes import scalar_tapes, single
+from .scalar_tapes import scalar_tapes
 
 
 def _power(op: Any) -> int:
@@ -45,7 +47,7 @@ def _coefficient_rule(tape: Any, index: int) -> tuple[int, list[Any], list[float
 
 def _first_order(survey: Survey, index: int) -> Probe:
     spectrum, value = survey.spectra[index], survey.lowered.values[index]
-    if spectrum.transmission:
+    if isinstance(spectrum, LossPolynomial):
         points, weights = transmission_rule(spectrum, 1, value, survey.lowered.circuit.conditioned)
         return Probe(index, points.tolist(), weights[None])
     shifts, weights = angle_rule(spectrum, 1, survey.options.rule)
@@ -94,11 +96,11 @@ def gpsr(tape: Any, **options: Any) -> tuple[list[Any], Callable[[Any], Any]]:
                 columns[index] = list(zeros)
                 columns[index][position] = sum(weight * next(values) for weight in weights)
         if not tape.trainable_params:
-            return single([qml.math.zeros([0]) for _ in zeros])
+            return unwrap_single([qml.math.zeros([0]) for _ in zeros])
         by_parameter = [columns.get(index, zeros) for index in tape.trainable_params]
-        return single([single(row) for row in zip(*by_parameter)])
+        return unwrap_single([unwrap_single(row) for row in zip(*by_parameter)])
 
-    return survey.circuits, lambda results: single(
+    return survey.circuits, lambda results: unwrap_single(
         [jacobian(entry) for entry in survey.by_shot_entry(results)]
     )
 

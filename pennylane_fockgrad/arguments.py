@@ -1,0 +1,38 @@
+"""Checks of keyword options that devices, transforms and limits share."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+
+from .errors import FockgradError
+
+
+def refuse_unknown_options(
+    owner: str, unknown: Mapping[str, object], known: Sequence[str], hint: str = ""
+) -> None:
+    """Raise an error that lists the `known` options of `owner`, unless `unknown` is empty.
+
+    Args:
+        owner: The name of the device or function.
+        unknown: The keyword arguments that it does not take.
+        known: The names of those that it does.
+        hint: A sentence on the likely mistake.
+    """
+    if unknown:
+        listed = " and ".join(filter(None, [", ".join(known[:-1]), known[-1]]))
+        message = f"Unknown option(s) {dict(unknown)} for {owner}. The options are {listed}. {hint}"
+        raise FockgradError(message.rstrip())
+
+
+def check_positive(name: str, value: object, wanted: str, *, whole: bool = False) -> float:
+    """Return the option `name` as a float, refusing all but a real number above 0.
+
+    Args:
+        name: The option's name.
+        value: What the user passed.
+        wanted: What the error says that it must be, such as "a positive number of seconds".
+        whole: Whether it must be an integer.
+    """
+    right_kind = not isinstance(value, bool) and (isinstance(value, Integral) or not whole)
+    if right_kind and isinstance(value, Real) and float(value) > 0:
+        return float(value)
+    raise FockgradError(f"`{name}` must be {wanted}, but got {value!r}.")
