@@ -1,10 +1,10 @@
-"""Optional dependencies, imported when they are first needed."""
+"""Optional dependencies, which are imported only when a feature first needs them."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     """Import `module`, or say how to install the `extra` that provides it."""
     try:
         return import_module(module)

@@ -1,7 +1,12 @@
-"""Building a `Circuit` from native operations, one at a time."""
+"""Building a `Circuit` from our own operations, one at a time.
+
+This is where wires become numbered modes, gates become steps, and operations in an impossible
+order are refused, such as a gate after a detector.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+
+from pennylane.operation import Operator
 
 from ..errors import FockgradError, HeraldError, LimitError, WiresError
 from ..model.circuit import Circuit, Parameter
@@ -10,10 +15,8 @@ from ..model.detectors import NUMBER_RESOLVING, Detector
 from ..model.reach import advance, classify_loss
 from ..model.sources import Source, SourceSuperposition
 from ..model.steps import HERALD, LOSS, PHASE, SOURCE, Step
-from ..ops.base import Gate, check_steps
+from ..ops.base import Gate, Photonic, check_steps
 from ..ops.detection import Detection, Herald, PostSelection, RepeatUntilSuccess
-from ..ops.gates import Interferometer
-from ..ops.loss import Loss
 from ..ops.states import FockState, FockSuperposition
 from .native import base_of
 
@@ -21,9 +24,11 @@ MAX_PHOTONS = 1000
 
 
 class _Builder:
+    """The parts of a circuit so far, with one method for each kind of operation."""
+
     def __init__(self, wires: Sequence[Hashable]) -> None:
-        self.order = list(wires)
-        self.wires = list(wires)
+        self.order = list(wires)  # The device's wires.
+        self.wires = list(wires)  # The wire of each mode, which grows as wires are refilled.
         self.unheralded = {wire: mode for mode, wire in enumerate(wires)}
         self.reach = [0] * len(wires)
         self.steps: list[Step] = []
@@ -38,14 +43,14 @@ class _Builder:
         self.heralds: list[HeraldCondition] = []
         self.selections: list[PostSelection] = []
         self.until_success = False
-        self.present = 0
+        self.present = 0  # The most photons that no herald has taken yet.
 
     def add(self, step: Step) -> None:
         self.steps.append(step)
         if step.kind != PHASE:
             advance(self.reach, step)
 
-    def modes(self, op: Any) -> list[int]:
+    def modes(self, op: Photonic) -> list[int]:
         return modes_of_wires(op.name, op.wires, self.unheralded, self.order)
 
     def gate(self, op: Gate, position: int, inverted: bool) -> None:
@@ -65,16 +70,14 @@ class _Builder:
             self.add(
                 Step(step.kind, placed, index, step.scale, step.offset, step.feeds, step.matrix)
             )
-        special: dict[type, Any] = {Loss: "transmission", Interferometer: "matrix"}
-        role: Any = next((name for cls, name in special.items() if isinstance(op, cls)), "angle")
         for name, shape in zip(op.param_names, op.param_shapes):
             self.parameters.append(
-                Parameter(op.name, position, name, shape, self.n_parameters, role)
+                Parameter(op.name, position, name, shape, self.n_parameters, op.param_kind)
             )
             self.n_parameters += self.parameters[-1].size
 
     def prepare(
-        self, op: Any, counts: Sequence[int], indistinguishability: float, g2: float
+        self, op: Photonic, counts: Sequence[int], indistinguishability: float, g2: float
     ) -> list[int]:
         """Add a source for each wire with photons, and return their numbers."""
         for wire in op.wires:
@@ -143,7 +146,7 @@ class _Builder:
             self.present -= detector.photon_range(count)[0]
             del self.unheralded[wire]
 
-    def operation(self, op: Any, position: int) -> None:
+    def operation(self, op: Operator, position: int) -> None:
         op, inverted = base_of(op)
         if isinstance(op, Gate):
             self.gate(op, position, inverted)
@@ -186,31 +189,35 @@ def modes_of_wires(
 
 
 def build(
-    operations: Sequence[Any], wires: Sequence[Hashable], equal_losses: Sequence[int]
+    operations: Sequence[Operator], wires: Sequence[Hashable], equal_losses: Sequence[int]
 ) -> Circuit:
-    """Lower native `operations`. `equal_losses` numbers the transmissions, alike where equal."""
-    state = _Builder(wires)
+    """Return the circuit of native `operations` on `wires`.
+
+    `equal_losses` has a number for each transmission in the parameter vector, the same for those
+    that are known to be equal. It decides whether the loss commutes back to the sources.
+    """
+    builder = _Builder(wires)
     for position, op in enumerate(operations):
-        state.operation(op, position)
-    loss_slots = dict.fromkeys(step.parameter_index for step in state.steps if step.kind == LOSS)
-    unheralded = {wire: state.unheralded[wire] for wire in wires if wire in state.unheralded}
+        builder.operation(op, position)
+    loss_indices = sorted({step.parameter_index for step in builder.steps if step.kind == LOSS})
+    unheralded = {wire: builder.unheralded[wire] for wire in wires if wire in builder.unheralded}
     detectors = (
-        state.herald_detectors.get(mode) or state.detector(wire)
-        for mode, wire in enumerate(state.wires)
+        builder.herald_detectors.get(mode) or builder.detector(wire)
+        for mode, wire in enumerate(builder.wires)
     )
     return Circuit(
-        wires=tuple(state.wires),
+        wires=tuple(builder.wires),
         unheralded=unheralded,
-        lit=frozenset(mode for mode, mask in enumerate(state.reach) if mask),
-        steps=tuple(state.steps),
-        parameters=tuple(state.parameters),
-        sources=tuple(state.sources),
-        superpositions=tuple(state.superpositions),
+        lit=frozenset(mode for mode, mask in enumerate(builder.reach) if mask),
+        steps=tuple(builder.steps),
+        parameters=tuple(builder.parameters),
+        sources=tuple(builder.sources),
+        superpositions=tuple(builder.superpositions),
         detectors=tuple(detectors),
-        heralds=tuple(state.heralds),
-        post_selections=tuple(op.condition(tuple(state.modes(op))) for op in state.selections),
+        heralds=tuple(builder.heralds),
+        post_selections=tuple(op.condition(tuple(builder.modes(op))) for op in builder.selections),
         loss_model=classify_loss(
-            state.steps, len(state.wires), dict(zip(loss_slots, equal_losses))
+            builder.steps, len(builder.wires), dict(zip(loss_indices, equal_losses))
         ),
-        until_success=state.until_success,
+        until_success=builder.until_success,
     )

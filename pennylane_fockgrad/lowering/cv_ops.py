@@ -1,12 +1,13 @@
-"""PennyLane's own continuous-variable operations, recognised by name.
+"""PennyLane's own continuous-variable operators: those that we accept, and why we refuse the rest.
 
-Newer PennyLane releases no longer have these classes, so none is imported.
+They are recognised by name. Newer PennyLane releases no longer have the classes, so none is
+imported.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..errors import UnsupportedError
 from ..ops.base import Photonic
@@ -14,14 +15,14 @@ from ..ops.gates import Beamsplitter, Interferometer, PhaseShifter
 from ..ops.observables import FockProjector, Number
 from ..ops.states import FockState
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Operator]] = {
     "FockState": FockState,
     "Rotation": PhaseShifter,
     "Beamsplitter": Beamsplitter,
     "InterferometerUnitary": Interferometer,
 }
 
-OBSERVABLES: dict[str, Callable[..., Any]] = {
+OBSERVABLES: dict[str, Callable[..., Operator]] = {
     "NumberOperator": Number,
     "TensorN": lambda wires: qml.prod(*(Number([wire]) for wire in wires)),
     "FockStateProjector": FockProjector,
@@ -49,8 +50,8 @@ _CUT_OFF = {"FockStateVector", "FockDensityMatrix"}
 _QUADRATURES = {"QuadX", "QuadP", "QuadOperator", "PolyXP"}
 
 
-def refusal(op: Any) -> UnsupportedError:
-    """The error for an operator that linear optics with single photons lacks."""
+def refusal(op: Operator) -> UnsupportedError:
+    """Return the error for an operator that linear optics with single photons lacks."""
     if op.name in _NOT_CONSERVING:
         reason = (
             "it does not conserve photon number. Prepare photons with `fg.FockState` or "

@@ -1,9 +1,11 @@
-"""What each measurement reads."""
+"""Lowering of PennyLane's measurements, and the refusal of those that are undefined."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import pennylane as qml
+from numpy.typing import DTypeLike
+from pennylane.operation import Operator
 
 from ..errors import FockgradError, UnsupportedError
 from ..model.circuit import Circuit
@@ -26,14 +28,23 @@ _KINDS: tuple[tuple[type, MeasurementKind], ...] = (
 
 @dataclass(frozen=True)
 class Measurement:
-    """A measurement of `kind` on `modes`, of the observable `polynomial` if it has one."""
+    """One measurement of a tape, on numbered modes.
+
+    Attributes:
+        kind: What it returns.
+        modes: The modes that it reads.
+        polynomial: Its observable, or nothing if it measures wires.
+        all_outcomes: Whether `counts` lists outcomes that were not seen.
+        dtype: The type that the user asked samples to have.
+        shifted: Whether it belongs to a shifted circuit, which need not keep any run.
+    """
 
     kind: MeasurementKind
     modes: tuple[int, ...] = ()
     polynomial: Polynomial = field(default_factory=dict)
-    all_outcomes: bool = False  # Whether `counts` lists outcomes that were not seen.
-    dtype: Any = None  # The type that the user asked samples to have.
-    shifted: bool = False  # Whether having no successful run is acceptable.
+    all_outcomes: bool = False
+    dtype: DTypeLike | None = None
+    shifted: bool = False
 
     @property
     def diagonal(self) -> bool:
@@ -42,11 +53,11 @@ class Measurement:
 
 
 def _check_pure(circuit: Circuit) -> None:
-    clicks = circuit.unresolved.difference(circuit.number_heralds)
+    unresolved = circuit.unresolved.difference(circuit.number_heralds)
     causes = {
         "Loss": circuit.loss_model != "none",
         "an imperfect source": circuit.distinguishable,
-        "a Threshold detector": bool(clicks),
+        "a Threshold or other imperfect detector": bool(unresolved),
     }
     if found := [cause for cause, present in causes.items() if present]:
         raise FockgradError(
@@ -56,7 +67,7 @@ def _check_pure(circuit: Circuit) -> None:
         )
 
 
-def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Any) -> None:
+def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Operator) -> None:
     coherent = {
         m for term in measurement.polynomial for f in term if not f.diagonal for m in f.modes
     }
@@ -64,7 +75,7 @@ def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Any)
         wires = [circuit.wires[mode] for mode in sorted(detected)]
         raise FockgradError(
             f"{observable} is not diagonal in photon number, but wires {wires} are already "
-            "detected by a Threshold. Leave them out of the Threshold."
+            "detected by a Threshold or other imperfect detector. Take it off those wires."
         )
     if circuit.distinguishable:
         raise FockgradError(
@@ -74,7 +85,9 @@ def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Any)
         )
 
 
-def lower_measurement(process: Any, circuit: Circuit) -> Measurement:
+def lower_measurement(
+    process: qml.measurements.MeasurementProcess, circuit: Circuit
+) -> Measurement:
     """Describe one measurement at the end of `circuit`."""
     kind = next((name for cls, name in _KINDS if isinstance(process, cls)), None)
     observable = process.obs

@@ -1,21 +1,24 @@
-"""Rewriting any supported operation as our own."""
+"""Rewriting a tape's operations as *native* ones: our own, and adjoints of our gates.
+
+Templates are decomposed, PennyLane's linear-optical gates are translated, and anything else is
+refused with a reason.
+"""
 
 from collections.abc import Iterable
-from typing import Any
 
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Gate, Photonic
-from ..ops.loss import Loss
 from ..ops.observables import Observable
-from . import cv_ops as legacy
+from . import cv_ops
 
 #: The names of PennyLane's operations that do nothing to the state.
 IGNORED_OPERATIONS = {"Barrier", "Identity", "Snapshot", "WireCut"}
 
 
-def base_of(op: Any) -> tuple[Any, bool]:
+def base_of(op: Operator) -> tuple[Operator, bool]:
     """Return the operation under any adjoints, and whether it is inverted."""
     inverted = False
     while not isinstance(op, Photonic) and isinstance(op, qml.ops.op_math.Adjoint):
@@ -23,12 +26,12 @@ def base_of(op: Any) -> tuple[Any, bool]:
     return op, inverted
 
 
-def _acts_on_qubits(op: Any) -> bool:
-    """Such a gate is refused by name, even where it would decompose into nothing."""
+def _acts_on_qubits(op: Operator) -> bool:
+    """Say whether it is a qubit gate, which is refused even if it decomposes into nothing."""
     return type(op).__module__.startswith("pennylane.ops.qubit")
 
 
-def _decomposed(op: Any) -> list[Any]:
+def _decomposed(op: Operator) -> list[Operator]:
     try:
         return native(op.decomposition())
     except UnsupportedError as error:
@@ -42,9 +45,9 @@ def _decomposed(op: Any) -> list[Any]:
         ) from None
 
 
-def _rewrite(op: Any) -> list[Any]:
+def _rewrite(op: Operator) -> list[Operator]:
     base, inverted = base_of(op)
-    if isinstance(base, Observable) or base.name in legacy.OBSERVABLES:
+    if isinstance(base, Observable) or base.name in cv_ops.OBSERVABLES:
         raise UnsupportedError(
             f"{base.name} is an observable, not a gate. Return it in `qml.expval` or `qml.var`."
         )
@@ -55,25 +58,25 @@ def _rewrite(op: Any) -> list[Any]:
             "behind: write `qml.s_prod(c, observable)` or `qml.dot`, not `c * observable`."
         )
     if isinstance(base, Photonic):
-        if inverted and (not isinstance(base, Gate) or isinstance(base, Loss)):
+        if inverted and (not isinstance(base, Gate) or base.param_kind == "transmission"):
             raise UnsupportedError(
                 f"{base.name} is not unitary, so it has no adjoint. Move it out of `qml.adjoint`."
             )
         return [op]
     if base.name in IGNORED_OPERATIONS:
         return []
-    if base.name in legacy.OPERATIONS:
-        parts = [legacy.OPERATIONS[base.name](*base.data, wires=base.wires)]
+    if base.name in cv_ops.OPERATIONS:
+        parts = [cv_ops.OPERATIONS[base.name](*base.data, wires=base.wires)]
     elif base.has_decomposition and not _acts_on_qubits(base):
         parts = _decomposed(base)
     else:
-        raise legacy.refusal(base)
+        raise cv_ops.refusal(base)
     return native(qml.adjoint(part) for part in reversed(parts)) if inverted else parts
 
 
-def native(operations: Iterable[Any]) -> list[Any]:
+def native(operations: Iterable[Operator]) -> list[Operator]:
     """Return our own operations, and adjoints of our gates, that do the same."""
-    result: list[Any] = []
+    result: list[Operator] = []
     with qml.QueuingManager.stop_recording():
         for op in operations:
             result += [op] if isinstance(op, Gate) else _rewrite(op)

@@ -1,10 +1,14 @@
-"""Expanding a PennyLane observable into a sum of products of factors."""
+"""Expanding a PennyLane observable into a `Polynomial`: a sum of products of `model.factors`.
 
-from collections.abc import Iterable
+Its coefficients stay in the user's framework, so that they can be trained.
+"""
+
+from collections.abc import Hashable, Iterable
 from functools import reduce
-from typing import Any
+from typing import TypeVar
 
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..errors import FockgradError, LimitError
 from ..model.circuit import Circuit
@@ -16,39 +20,42 @@ from ..model.factors import (
     StateFactor,
     TableFactor,
     Term,
+    Words,
     commutes,
     multiply,
 )
 from ..ops import observables
 from ..ops.validation import check_constant
-from ..tensors import is_abstract, is_traced, shape_of, to_numpy
-from . import cv_ops as legacy
+from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_numpy
+from . import cv_ops
 from .build import modes_of_wires
 
 # A coefficient is a number, or a tensor of the user's framework while it is being trained.
-Polynomial = dict[Term, Any]
+Polynomial = dict[Term, Tensor]
 
-_MOST_PRODUCTS = 200_000
+_MAX_PRODUCTS = 200_000
+
+Key = TypeVar("Key", bound=Hashable)
 
 
-def collect(terms: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+def collect(terms: Iterable[tuple[Key, Tensor]]) -> dict[Key, Tensor]:
     """Add up the coefficients of equal terms."""
-    total: dict[Any, Any] = {}
+    total: dict[Key, Tensor] = {}
     for term, coefficient in terms:
         total[term] = total[term] + coefficient if term in total else coefficient
     return total
 
 
 def _product(left: Polynomial, right: Polynomial) -> Polynomial:
-    if len(left) * len(right) > _MOST_PRODUCTS:
+    if len(left) * len(right) > _MAX_PRODUCTS:
         raise LimitError(
             f"Multiplying out the `observable` takes {len(left) * len(right)} products at once, "
-            f"and the limit is {_MOST_PRODUCTS}. Write it as a `fg.DiagonalObservable`."
+            f"and the limit is {_MAX_PRODUCTS}. Write it as a `fg.DiagonalObservable`."
         )
     return collect((multiply(a, b), x * y) for a, x in left.items() for b, y in right.items())
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: Tensor) -> Tensor:
     if not is_traced(value):
         number = check_constant("An observable", "coefficient", value)
         return number if number.imag else number.real
@@ -62,9 +69,9 @@ def _scalar(value: Any) -> Any:
     return value
 
 
-def _bose(modes: tuple[int, ...], words: Any) -> Polynomial:
-    """Diagonal words become polynomials in the counts; the others stay one factor."""
-    terms: list[tuple[Term, Any]] = []
+def _bose(modes: tuple[int, ...], words: Words) -> Polynomial:
+    """Write the diagonal words as polynomials in the counts, and the others as one factor."""
+    terms: list[tuple[Term, Tensor]] = []
     for up, down, coefficient in words:
         if up == down:
             falling: list[Polynomial] = [
@@ -79,7 +86,7 @@ def _bose(modes: tuple[int, ...], words: Any) -> Polynomial:
     return collect(terms) or {(): 0.0}
 
 
-def _leaf(op: Any, circuit: Circuit) -> Polynomial:
+def _leaf(op: observables.Observable, circuit: Circuit) -> Polynomial:
     modes = tuple(modes_of_wires(op.name, op.wires, circuit.unheralded, circuit.wires))
     settings = op.hyperparameters
     if isinstance(op, observables.Number):
@@ -98,7 +105,7 @@ def _leaf(op: Any, circuit: Circuit) -> Polynomial:
     }
 
 
-def _expand(op: Any, circuit: Circuit) -> Polynomial:
+def _expand(op: Operator, circuit: Circuit) -> Polynomial:
     math = qml.ops.op_math
     if isinstance(op, observables.Observable):
         return _leaf(op, circuit)
@@ -117,13 +124,13 @@ def _expand(op: Any, circuit: Circuit) -> Polynomial:
                 f"{op.z}. For other functions of the counts, use `fg.DiagonalObservable`."
             )
         return reduce(_product, [_expand(op.base, circuit)] * int(op.z), {(): 1.0})
-    if op.name in legacy.OBSERVABLES:
+    if op.name in cv_ops.OBSERVABLES:
         with qml.QueuingManager.stop_recording():
-            return _expand(legacy.OBSERVABLES[op.name](*op.data, wires=op.wires), circuit)
-    raise legacy.refusal(op)
+            return _expand(cv_ops.OBSERVABLES[op.name](*op.data, wires=op.wires), circuit)
+    raise cv_ops.refusal(op)
 
 
-def expand(observable: Any, circuit: Circuit) -> Polynomial:
+def expand(observable: Operator, circuit: Circuit) -> Polynomial:
     """Return a Hermitian `observable` as `{term: coefficient}`."""
     polynomial = _expand(observable, circuit)
     for term, coefficient in polynomial.items():

@@ -1,23 +1,27 @@
-"""Parameter values as rows of one flat vector."""
+"""Turning the gates' values into parameter vectors, which is how back ends receive them.
+
+A parameter vector is one flat array of all the real numbers of a circuit. A batch has one for each
+of its entries.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..errors import FockgradError
+from ..model.arrays import FloatArray
 from ..model.circuit import Circuit, Parameter
 from ..ops.validation import check_fraction, check_unitary, unitarity_error
-from ..tensors import shape_of, to_numpy
+from ..tensors import Tensor, shape_of, to_numpy
 
 
-def is_batched(parameter: Parameter, value: Any) -> bool:
-    """Whether `value` has a batch axis."""
+def is_batched(parameter: Parameter, value: Tensor) -> bool:
+    """Say whether `value` has a batch axis."""
     return len(shape_of(value)) > len(parameter.shape)
 
 
-def batch_size(circuit: Circuit, values: Sequence[Any]) -> int | None:
-    """The common length of the batch axes, if any."""
+def batch_size(circuit: Circuit, values: Sequence[Tensor]) -> int | None:
+    """Return the common length of the batch axes, if any."""
     sizes = {
         shape_of(value)[0]: parameter
         for parameter, value in zip(circuit.parameters, values)
@@ -29,7 +33,8 @@ def batch_size(circuit: Circuit, values: Sequence[Any]) -> int | None:
     return next(iter(sizes), None)
 
 
-def _matrix_slots(parameter: Parameter, matrix: np.ndarray) -> np.ndarray:
+def _matrix_entries(parameter: Parameter, matrix: np.ndarray) -> FloatArray:
+    """Return the real and the imaginary parts of the unitary nearest to each matrix."""
     matrix = matrix.astype(complex).reshape(-1, *parameter.shape)
     if not unitarity_error(matrix) < 1e-14:
         check_unitary(parameter.gate, matrix, tolerance=1e-5)
@@ -38,27 +43,29 @@ def _matrix_slots(parameter: Parameter, matrix: np.ndarray) -> np.ndarray:
     return np.stack([matrix.real, matrix.imag], axis=1)
 
 
-def _not_real(parameter: Parameter, value: Any) -> FockgradError:
+def _not_real(parameter: Parameter, value: Tensor) -> FockgradError:
     return FockgradError(
         f"{parameter.gate}: `{parameter.name}` must be real and finite, but got {value}. "
         "Check the data, and the step size if training has diverged."
     )
 
 
-def parameter_vectors(circuit: Circuit, values: Sequence[Any], batch: int | None) -> np.ndarray:
-    """Return the checked values, with shape (batch or 1, slots)."""
-    rows = np.empty((batch or 1, circuit.n_parameters))
+def parameter_vectors(circuit: Circuit, values: Sequence[Tensor], batch: int | None) -> FloatArray:
+    """Check the gates' `values`, and return them with shape (batch or 1, circuit.n_parameters)."""
+    vectors = np.empty((batch or 1, circuit.n_parameters))
     for parameter, value in zip(circuit.parameters, values):
         array = to_numpy(value)
         if parameter.kind == "matrix":
-            array = _matrix_slots(parameter, array)
+            array = _matrix_entries(parameter, array)
         elif array.dtype.kind not in "biuf":
             raise _not_real(parameter, repr(value))
         elif parameter.kind == "transmission":
             check_fraction(parameter.gate, parameter.name, array)
         if size := parameter.size:
-            rows[:, parameter.start : parameter.start + size] = array.reshape(-1, size)
-    if not np.isfinite(rows).all():
-        row, slot = np.argwhere(~np.isfinite(rows))[0]
-        raise _not_real(next(p for p in circuit.parameters if slot in p.indices), rows[row, slot])
-    return rows
+            vectors[:, parameter.start : parameter.start + size] = array.reshape(-1, size)
+    if not np.isfinite(vectors).all():
+        vector, index = np.argwhere(~np.isfinite(vectors))[0]
+        raise _not_real(
+            next(p for p in circuit.parameters if index in p.indices), vectors[vector, index]
+        )
+    return vectors

@@ -1,13 +1,14 @@
-"""Recording a QNode's tape without running it."""
+"""Getting the tape of a QNode without running it, for the functions that inspect a circuit."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from ..errors import FockgradError
 
 
-def check_qnode(owner: str, qnode: Any) -> Any:
+def check_qnode(owner: str, qnode: object) -> qml.QNode:
     """Return the QNode in `qnode`, which may be a `TorchLayer`."""
     qnode = getattr(qnode, "qnode", qnode)
     if not isinstance(qnode, qml.QNode):
@@ -23,8 +24,8 @@ def check_qnode(owner: str, qnode: Any) -> Any:
     return qnode
 
 
-def record(qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """The one tape that `qnode` runs, after the transforms that the user applied."""
+def record(qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object]) -> QuantumScript:
+    """Return the one tape that `qnode` runs, after the transforms that the user applied."""
     tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
     if len(tapes) != 1:
         raise FockgradError(

@@ -1,50 +1,56 @@
-"""Finding the parameters that a gradient of a QNode would differentiate."""
+"""Finding the gate parameters that a gradient of a QNode would differentiate, without taking one.
 
-from collections.abc import Callable
+`shift_plan` and its relatives are called outside any gradient, where a tape does not know that. So
+the QNode is recorded with its arguments traced, or failing that marked with `requires_grad`, and
+the gate parameters that inherit the trace or the mark are the trainable ones.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import pennylane as qml
 from autograd.core import make_vjp
+from pennylane.tape import QuantumScript
 
 from ..errors import FockgradError
-from ..tensors import is_abstract, is_traced, to_numpy
+from ..tensors import Tensor, is_abstract, is_traced, to_numpy
 from .record import record
 
-Test = Callable[[Any], bool]
+Predicate = Callable[[object], bool]
 
 
-def _map(change: Callable[[Any], Any], value: Any) -> Any:
+def _map_leaves(change: Callable[[Tensor], object], value: Any) -> Any:
     """Change each leaf of nested arguments. Integers in a list of floats count as floats."""
     if type(value) is dict:
-        return {key: _map(change, item) for key, item in value.items()}
+        return {key: _map_leaves(change, item) for key, item in value.items()}
     if type(value) is list and float in set(map(type, value)):
         value = [float(item) if type(item) is int else item for item in value]
     if type(value) in (list, tuple):
-        return type(value)(_map(change, item) for item in value)
+        return type(value)(_map_leaves(change, item) for item in value)
     return change(value)
 
 
-def _leaves(args: Any, wanted: Test) -> list[Any]:
-    found: list[Any] = []
-    _map(found.append, args)
+def _leaves(args: Sequence[object], wanted: Predicate) -> list[Tensor]:
+    found: list[Tensor] = []
+    _map_leaves(found.append, args)
     return list(filter(wanted, found))
 
 
-def _is_real(value: Any) -> bool:
+def _is_real(value: object) -> bool:
     return isinstance(value, float) or "float" in str(getattr(value, "dtype", ""))
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return type(value) is int or hasattr(value, "dtype") or _is_real(value)
 
 
-def _is_marked(value: Any) -> bool:
+def _is_marked(value: object) -> bool:
     return _is_real(value) and bool(getattr(value, "requires_grad", False))
 
 
-def _training(tape: Any, test: Test) -> Any:
-    """The tape with the parameters that pass `test` as its trainable ones, in plain numbers."""
+def _with_trainable(tape: QuantumScript, test: Predicate) -> QuantumScript:
+    """Return the tape whose trainable parameters, in plain numbers, are those that pass `test`."""
     values = tape.get_parameters(trainable_only=False)
     if any(str(getattr(value, "dtype", "")) == "object" for value in values):
         raise FockgradError(
@@ -57,14 +63,20 @@ def _training(tape: Any, test: Test) -> Any:
         return tape.bind_new_parameters(plain, found).copy(trainable_params=found)
 
 
-def _traced(qnode: Any, args: Any, kwargs: Any, wanted: Test, with_jax: bool) -> Any:
-    """The tape as the framework itself records it, for a gradient in the `wanted` arguments."""
+def _by_tracing(
+    qnode: qml.QNode,
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
+    wanted: Predicate,
+    with_jax: bool,
+) -> QuantumScript:
+    """Return the tape that the framework records for a gradient in the `wanted` arguments."""
     tapes = []
 
-    def probe(traced: Any) -> Any:
+    def record_traced(traced: list[Tensor]) -> list[Tensor]:
         supply = iter(traced)
-        swapped = _map(lambda value: next(supply) if wanted(value) else value, args)
-        tapes.append(_training(record(qnode, swapped, kwargs), is_traced))
+        swapped = _map_leaves(lambda value: next(supply) if wanted(value) else value, args)
+        tapes.append(_with_trainable(record(qnode, swapped, kwargs), is_traced))
         return traced
 
     leaves = _leaves(args, wanted)
@@ -72,17 +84,22 @@ def _traced(qnode: Any, args: Any, kwargs: Any, wanted: Test, with_jax: bool) ->
         import jax
 
         leaves = list(map(jax.numpy.asarray, leaves))
-        jax.jvp(probe, (leaves,), (leaves,))
+        jax.jvp(record_traced, (leaves,), (leaves,))
     else:
-        make_vjp(probe, leaves)
+        make_vjp(record_traced, leaves)
     return tapes[0]
 
 
-def _marked(qnode: Any, args: Any, kwargs: Any, wanted: Test) -> Any:
-    """The same by marks. They pass through plain numpy functions, but also sit on constants that
-    were made with pennylane.numpy."""
+def _by_marking(
+    qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object], wanted: Predicate
+) -> QuantumScript:
+    """Return the tape whose trainable parameters inherit a mark from the `wanted` arguments.
 
-    def mark(value: Any) -> Any:
+    Marks pass through plain numpy functions, which traces do not. But they also sit on constants
+    that were made with `pennylane.numpy`.
+    """
+
+    def mark(value: Tensor) -> Tensor:
         if not wanted(value):
             return value
         if qml.math.get_interface(value) == "torch":
@@ -90,11 +107,15 @@ def _marked(qnode: Any, args: Any, kwargs: Any, wanted: Test) -> Any:
         return qml.numpy.array(value, dtype=float, requires_grad=True)
 
     is_torch = qml.math.get_interface(*_leaves(args, wanted)) == "torch"
-    return _training(record(qnode, _map(mark, args), kwargs), is_traced if is_torch else _is_marked)
+    return _with_trainable(
+        record(qnode, _map_leaves(mark, args), kwargs), is_traced if is_torch else _is_marked
+    )
 
 
-def record_trainable(qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """Like `record`, with `trainable_params` naming what a gradient would differentiate.
+def record_trainable(
+    qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object]
+) -> QuantumScript:
+    """Return the QNode's tape, with `trainable_params` naming what a gradient would differentiate.
 
     Those are the parameters that come from arguments marked as trainable. Where none is marked,
     as with JAX and plain numpy, every real positional argument counts, or failing that, integers.
@@ -102,14 +123,14 @@ def record_trainable(qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     interface = qml.math.get_interface(*_leaves(args, _is_real))
     if interface in ("jax", "autograd"):
         with_jax = interface == "jax"
-        return _traced(qnode, args, kwargs, _is_real if with_jax else _is_marked, with_jax)
-    tape = _training(record(qnode, args, kwargs), is_traced)
+        return _by_tracing(qnode, args, kwargs, _is_real if with_jax else _is_marked, with_jax)
+    tape = _with_trainable(record(qnode, args, kwargs), is_traced)
     if interface == "numpy" and not tape.trainable_params:
         with suppress(TypeError, ValueError):  # Plain numpy functions reject a traced array.
-            tape = _traced(qnode, args, kwargs, _is_real, False)
+            tape = _by_tracing(qnode, args, kwargs, _is_real, False)
     if not tape.trainable_params:
-        tape = _marked(qnode, args, kwargs, _is_real)
+        tape = _by_marking(qnode, args, kwargs, _is_real)
     if not tape.trainable_params:
         with suppress(TypeError, ValueError, IndexError):  # The integers may be sizes.
-            tape = _marked(qnode, args, kwargs, _is_number)
+            tape = _by_marking(qnode, args, kwargs, _is_number)
     return tape

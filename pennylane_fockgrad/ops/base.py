@@ -1,15 +1,17 @@
-"""What our operations and observables have in common."""
+"""The base classes of our operators: `Photonic` for all, and `Gate` for optical elements."""
 
 from collections.abc import Hashable, Sequence
+from itertools import groupby
 from math import prod
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
-from ..model.steps import MATRIX, Step
-from ..tensors import as_tensor, is_abstract, shape_of, to_numpy
+from ..model.circuit import ParameterKind
+from ..model.steps import LOSS, MATRIX, PHASE, Step
+from ..tensors import Tensor, WiresLike, as_tensor, is_abstract, shape_of, to_numpy
 from .validation import check_unitary, check_wires
 
 
@@ -17,8 +19,9 @@ class Photonic(qml.operation.Operator):
     """An operator on optical modes, whose hash covers all that changes a result."""
 
     num_params = 0
+    param_kind: ClassVar[ParameterKind | None] = None
 
-    def __init__(self, *params: Any, wires: Any, **settings: Hashable) -> None:
+    def __init__(self, *params: Tensor, wires: WiresLike, **settings: Hashable) -> None:
         labels = check_wires(type(self).__name__, wires, self.num_wires)
         self.hyperparameters.update(settings)
         super().__init__(*params, wires=labels)
@@ -38,24 +41,38 @@ class Photonic(qml.operation.Operator):
         """The hash that PennyLane's cache uses."""
         return hash(self)
 
+    def value_structure(self) -> Hashable:
+        """Return what in its parameters' values changes its steps, for the cache of circuits."""
+        return None
+
 
 class _NoGeneratorError(FockgradError, qml.exceptions.GeneratorUndefinedError):
-    pass
+    """It is also the error by which PennyLane learns that a gate has no generator."""
 
 
 class Gate(Photonic, qml.operation.Operation):
-    """An optical element, defined by `steps`.
+    """An optical element, which is defined by its expansion into primitive `steps`.
 
-    Simulation, analysis, gradients, `unitary` and export all derive from that expansion.
+    Simulation, light cones, gradients, pictures, `unitary` and export all derive from that
+    expansion. So a new gate names its parameters and writes `steps`, with `Step.constant_phase`
+    and `Step.constant_matrix` for its fixed parts. Any other argument that changes the steps must
+    be passed on to this `__init__` as a hashable keyword, because circuits are cached by those.
+
+    Attributes:
+        param_names: The names of its parameters, in order.
+        param_kind: Whether they are angles, transmissions or a matrix.
+        grad_method: "A" if they are scalars. None if they are arrays; `gpsr` then needs a
+            decomposition into gates with scalar parameters.
     """
 
     param_names: ClassVar[tuple[str, ...]] = ()
+    param_kind: ClassVar[ParameterKind] = "angle"
     # With "A", a hand-applied `param_shift` asks for the frequencies and gets our error, instead
     # of falling back on finite differences. Array-valued gates say None, and are decomposed.
-    grad_method: Any = "A"
+    grad_method: str | None = "A"
     has_generator = False
 
-    def __init__(self, *params: Any, wires: Any, **settings: Hashable) -> None:
+    def __init__(self, *params: Tensor, wires: WiresLike, **settings: Hashable) -> None:
         tensors = []
         for name, value in zip(self.param_names, params):
             try:
@@ -83,7 +100,11 @@ class Gate(Photonic, qml.operation.Operation):
         return tuple(len(shape) for shape in self.param_shapes)
 
     def steps(self) -> Sequence[Step]:
-        """The expansion, with modes counting `wires` and slots counting the flat parameters."""
+        """Return the primitives that light meets, in order.
+
+        A step's modes are positions in `wires`. Its parameter index counts the entries of this
+        gate's parameters, flattened and joined.
+        """
         raise NotImplementedError
 
     def check_shapes(self) -> None:
@@ -113,13 +134,22 @@ class Gate(Photonic, qml.operation.Operation):
         )
 
 
+_DRIVEN_STEP = {"angle": PHASE, "transmission": LOSS, "matrix": MATRIX}
+
+
 def check_steps(gate: Gate, steps: Sequence[Step]) -> None:
     """Refuse an expansion on which the simulation or the shift rules would be wrong."""
     for step in steps:
         if step.matrix:
-            check_unitary(gate.name, np.array(step.matrix), 1e-12)
-    driven = [step for step in steps if step.driven]
-    if any(step.kind == MATRIX for step in driven):
+            _check_constant_matrix(gate, step)
+    driven = [step for step in steps if step.driven or step.kind == LOSS]
+    kind = _DRIVEN_STEP[gate.param_kind]
+    if stray := [step for step in driven if step.kind != kind]:
+        raise FockgradError(
+            f"{gate.name}: `steps` holds {stray[0]}, but with `param_kind` {gate.param_kind!r} "
+            f"its parameters drive {kind.name} steps only. Change `param_kind`, or split the gate."
+        )
+    if kind == MATRIX:
         return
     indices = set(range(sum(map(prod, gate.param_shapes))))
     if {step.parameter_index for step in driven} != indices or any(
@@ -130,3 +160,28 @@ def check_steps(gate: Gate, steps: Sequence[Step]) -> None:
             f"other, with whole, non-zero scales, but got {list(steps)}. Rescale the parameter, "
             "and make a constant phase with `Step.constant_phase`."
         )
+    if kind == LOSS:
+        _check_losses(gate, steps)
+
+
+def _check_constant_matrix(gate: Gate, step: Step) -> None:
+    matrix = np.array(step.matrix)
+    if matrix.shape != (len(step.modes),) * 2:
+        raise FockgradError(
+            f"{gate.name}: `steps` puts a matrix of shape {matrix.shape} on the modes "
+            f"{step.modes}. Give it one row and one column for each mode."
+        )
+    check_unitary(gate.name, matrix, 1e-12)
+
+
+def _check_losses(gate: Gate, steps: Sequence[Step]) -> None:
+    """Refuse a transmission that a photon can meet twice, since its degree would be too low."""
+    seen = set()
+    for index, run in groupby(steps, key=lambda step: step.parameter_index):
+        modes = [step.modes for step in run]
+        if index >= 0 and (index in seen or len(set(modes)) < len(modes)):
+            raise FockgradError(
+                f"{gate.name}: `steps` must apply transmission {index} in adjacent steps on "
+                f"distinct modes, but got {list(steps)}. Give each layer of loss its own parameter."
+            )
+        seen.add(index)

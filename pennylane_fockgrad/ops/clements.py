@@ -1,37 +1,49 @@
-"""The angles that make a rectangular mesh equal a given unitary."""
+"""Clements' decomposition, which finds the angles that make a rectangular mesh a given unitary."""
 
 from collections import defaultdict, deque
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import FockgradError
+from ..model.arrays import ComplexArray, FloatArray
 from ..tensors import is_traced, to_numpy
 from .meshes import RectangularMesh
 from .validation import check_unitary
 
 
-def _mzi(theta: float, phi: float) -> np.ndarray:
+def _mzi(theta: float, phi: float) -> ComplexArray:
     cos, sin, phase = np.cos(theta), np.sin(theta), np.exp(1j * phi)
     return np.exp(1j * theta) * np.array([[phase * cos, sin], [-phase * sin, cos]])
 
 
 def _angles(first: complex, second: complex) -> tuple[float, float]:
-    """The angles for which e^{i phi} sin(theta) `first` = cos(theta) `second`."""
+    """Return the angles for which e^{i phi} sin(theta) `first` = cos(theta) `second`."""
     return float(np.arctan2(abs(second), abs(first))), float(np.angle(second * np.conj(first)))
 
 
-def mesh_weights(U: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return `(weights, output_phases)` that make `RectangularMesh`, then `PhaseEncoding`, equal U.
+def mesh_weights(U: ArrayLike) -> tuple[FloatArray, FloatArray]:
+    """Find the angles that make a `RectangularMesh`, followed by a `PhaseEncoding`, equal `U`.
 
-    This is the decomposition of Clements et al. It never divides, so identities, permutations and
-    other sparse unitaries are no special case. It is not differentiable: train the angles instead.
+    They satisfy U = diag(exp(i output_phases)) mesh(weights). This is the decomposition of Clements
+    et al. It never divides, so identities, permutations and other sparse unitaries are no special
+    case. It is not differentiable: train the angles instead.
 
     Args:
-        U: An (m, m) unitary.
+        U: A unitary of shape (m, m).
 
     Returns:
-        Arrays of shapes `RectangularMesh.shape(m)` and (m,).
+        `(weights, output_phases)`, of shapes `RectangularMesh.shape(m)` and (m,).
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=3))
+        ... def circuit(weights, output_phases):
+        ...     fg.RectangularMesh(weights, wires=range(3))
+        ...     fg.PhaseEncoding(output_phases, wires=range(3))
+        ...     return qml.probs()
+        >>> cycle = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
+        >>> np.allclose(fg.unitary(circuit)(*fg.mesh_weights(cycle)), cycle)
+        True
     """
     if is_traced(U):
         raise FockgradError(

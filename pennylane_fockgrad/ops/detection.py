@@ -1,12 +1,17 @@
-"""Detectors, and the conditions that decide which runs are kept."""
+"""Detectors, and the heralds and post-selections that decide which runs are kept.
+
+Every wire ends in a photon counter unless a `Detection` gives it another detector. Conditions and
+measurements see the detectors' outputs, which are called readings.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pennylane as qml
+from numpy.typing import ArrayLike
 
 from ..model.conditions import Condition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
+from ..tensors import WiresLike
 from .base import Photonic
 from .validation import check_counts, check_wires
 
@@ -20,15 +25,26 @@ class Detection(Photonic, qml.operation.Operation):
 
 
 class Threshold(Detection):
-    """Click detectors: `wires` read min(n, 1) in every later herald and measurement.
+    """Click detectors, which tell only whether any photon has arrived.
 
-    No gate may follow on these wires, until a `Herald` and a `FockState` have refilled them.
+    With n photons, each of `wires` reads min(n, 1) in every later herald and measurement. No gate
+    may follow on these wires, until a `Herald` and a `FockState` have refilled them.
 
     Args:
         wires: The wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     fg.Threshold(wires=[0, 1])
+        ...     return qml.expval(fg.Number(0))
+        >>> print(circuit())  # Half of the runs put both photons on wire 0, for one click.
+        0.5
     """
 
-    def __init__(self, wires: Any = None) -> None:
+    def __init__(self, wires: WiresLike = None) -> None:
         super().__init__(wires=wires)
 
     def detectors(self) -> Sequence[Detector]:
@@ -38,7 +54,7 @@ class Threshold(Detection):
 class Conditioning(Photonic, qml.operation.Operation):
     """An operation that discards runs, and so changes the results on every wire."""
 
-    def queue(self, context: Any = qml.QueuingManager) -> "Conditioning":
+    def queue(self, context: type[qml.QueuingManager] = qml.QueuingManager) -> "Conditioning":
         # PennyLane's own gradient transforms give a zero to each gate with no path of shared wires
         # to a measurement. A barrier without wires is such a path.
         context.append(self)
@@ -49,17 +65,28 @@ class Conditioning(Photonic, qml.operation.Operation):
 
 
 class Herald(Conditioning):
-    """Keep the runs in which `wires` read `pattern`.
+    """A herald, which detects `wires` and keeps only the runs in which they read `pattern`.
 
-    The wires are consumed: they leave the default measured wires, unless a later `FockState`
-    refills them. Measurements are conditional on the herald, and shots count attempts.
+    Every result is conditional on it: P(outcome) = P(outcome and pattern) / P(pattern). Shots count
+    attempts, kept or not. The wires are consumed: they leave the default measured wires, unless a
+    later `FockState` refills them.
 
     Args:
-        pattern: The reading on each wire.
+        pattern: The reading on each wire, of shape (wires,).
         wires: The wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     fg.Herald([0], wires=[0])
+        ...     return qml.expval(fg.Number(1)), fg.success_probability()
+        >>> print(*circuit())
+        2.0 0.5
     """
 
-    def __init__(self, pattern: Any, wires: Any = None) -> None:
+    def __init__(self, pattern: ArrayLike, wires: WiresLike = None) -> None:
         wires = check_wires("Herald", wires)
         super().__init__(
             wires=wires, pattern=check_counts("Herald", "pattern", pattern, len(wires))
@@ -75,14 +102,28 @@ class PostSelection(Conditioning):
 
 
 class PostSelect(PostSelection):
-    """Keep the runs whose final readings on `wires` add up to `total`. The wires stay measured.
+    """A post-selection, which keeps the runs whose final readings on `wires` add up to `total`.
+
+    Every result is conditional on it: P(outcome) = P(outcome and total) / P(total). Unlike those of
+    a `Herald`, its wires can still be measured.
 
     Args:
         total: The sum of the readings.
         wires: The wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     fg.Loss(0.8, wires=[0, 1])
+        ...     fg.PostSelect(1, wires=[0, 1])
+        ...     return qml.expval(fg.Number(0)), fg.success_probability()
+        >>> print(*circuit())
+        0.5 0.8
     """
 
-    def __init__(self, total: int, wires: Any = None) -> None:
+    def __init__(self, total: int, wires: WiresLike = None) -> None:
         super().__init__(wires=wires, total=check_counts("PostSelect", "total", total, 1)[0])
 
     def condition(self, modes: tuple[int, ...]) -> Condition:
@@ -92,5 +133,5 @@ class PostSelect(PostSelection):
 class RepeatUntilSuccess(Conditioning):
     """Make shots count the kept runs instead of attempts, as qubit circuits expect."""
 
-    def __init__(self, wires: Any = None) -> None:
+    def __init__(self, wires: WiresLike = None) -> None:
         super().__init__(wires=wires)

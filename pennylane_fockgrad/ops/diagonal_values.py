@@ -1,23 +1,26 @@
-"""The values of a diagonal observable."""
+"""The values of a `DiagonalObservable`, in a form that can be hashed.
+
+Users give a function or a dict. PennyLane caches results by the hash of a tape, so each needs a
+token that no different one shares.
+"""
 
 import uuid
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from ..errors import FockgradError
-from ..model.arrays import Pattern
-from ..tensors import is_traced
+from ..model.arrays import FloatArray, IntArray, Pattern
+from ..tensors import Tensor, is_traced
 from .validation import check_constant, check_counts
 
 _NAME = "DiagonalObservable"
 # Not `id`: a new function can take a dead one's address, and with it a cached result.
-_tokens: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+_tokens: weakref.WeakKeyDictionary[Callable[[Pattern], float], int] = weakref.WeakKeyDictionary()
 
 
-def _real(value: Any) -> float:
+def _real(value: Tensor) -> float:
     if type(value) in (float, int, np.float64) and value - value == 0:
         return value
     if is_traced(value):
@@ -37,8 +40,10 @@ def _real(value: Any) -> float:
 class Table:
     """A real function of the occupation tuple, from a callable or a dict."""
 
-    def __init__(self, values: Any, length: int) -> None:
-        self.function: Callable[[Pattern], Any] | None = None
+    def __init__(
+        self, values: Callable[[Pattern], float] | Mapping[Pattern, float], length: int
+    ) -> None:
+        self.function: Callable[[Pattern], float] | None = None
         self.entries: dict[Pattern, float] = {}
         if isinstance(values, Mapping):
             self.entries = {
@@ -65,9 +70,9 @@ class Table:
         """Whether its values may differ at the next execution, as those of a function may."""
         return self.function is not None
 
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """The value of each row of occupations."""
-        keys = map(tuple, rows.tolist())
+    def __call__(self, readings: IntArray) -> FloatArray:
+        """Return the value of each row of `readings`."""
+        keys = map(tuple, readings.tolist())
         if self.function is None:
             return np.array([self.entries.get(key, 0.0) for key in keys], dtype=float)
         return np.array([_real(self.function(key)) for key in keys], dtype=float)
@@ -83,5 +88,5 @@ class Table:
     def __repr__(self) -> str:
         return f"Table({self.token})"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Table":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Table":
         return self

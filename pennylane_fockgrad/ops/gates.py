@@ -1,29 +1,46 @@
-"""Unitary gates. `U[out, in]` is the amplitude for a photon to go from wire `in` to wire `out`."""
+"""The unitary gates on one or two wires, and those given by an array of phases or a matrix.
 
+Each is described by its mode matrix: `U[out, in]` is the amplitude for a photon to go from wire
+`in` to wire `out`.
+"""
+
+from collections.abc import Hashable
 from math import pi
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
+from ..model.arrays import BoolArray
 from ..model.steps import COUPLER, MATRIX, PHASE, Step, feeds_of
-from ..tensors import is_abstract, is_traced, to_numpy
+from ..tensors import Tensor, WiresLike, is_abstract, is_traced, to_numpy
 from .base import Gate
 from .validation import check_unitary
 
 
 class PhaseShifter(Gate):
-    """exp(i phi n): each photon on the wire gains the phase `phi`.
+    """A phase shifter, which gives each photon on its wire the phase `phi`.
+
+    Its operator is exp(i phi n), and its mode matrix is the number exp(i phi).
 
     Args:
-        phi: The angle, or a batch of angles.
+        phi: The angle in radians: a scalar, or shape (batch,).
         wires: One wire.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.PhaseShifter(np.pi / 2, wires=0)
+        ...     return qml.probs()
+        >>> print(fg.unitary(circuit)().round(4))
+        [[0.+1.j 0.+0.j]
+         [0.+0.j 1.+0.j]]
     """
 
     num_wires = 1
     param_names = ("phi",)
 
-    def __init__(self, phi: Any, wires: Any = None) -> None:
+    def __init__(self, phi: Tensor, wires: WiresLike = None) -> None:
         super().__init__(phi, wires=wires)
 
     def steps(self) -> list[Step]:
@@ -31,15 +48,26 @@ class PhaseShifter(Gate):
 
 
 class Coupler(Gate):
-    """[[1, i], [i, 1]] / sqrt 2: a fixed 50:50 coupler.
+    """A fixed 50:50 directional coupler between two wires.
+
+    Its mode matrix is `[[1, i], [i, 1]] / sqrt(2)`.
 
     Args:
         wires: Two wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     return qml.probs()
+        >>> print(circuit())  # Hong-Ou-Mandel: the outcomes are (2, 0), (1, 1) and (0, 2).
+        [0.5 0.  0.5]
     """
 
     num_wires = 2
 
-    def __init__(self, wires: Any = None) -> None:
+    def __init__(self, wires: WiresLike = None) -> None:
         super().__init__(wires=wires)
 
     def steps(self) -> list[Step]:
@@ -47,11 +75,11 @@ class Coupler(Gate):
 
 
 class TwoModeGate(Gate):
-    """A gate that is made of phase shifters and couplers."""
+    """A gate on two wires with scalar angles, whose decomposition follows from its steps."""
 
     num_wires = 2
 
-    def decomposition(self) -> list[Any]:
+    def decomposition(self) -> list[Operator]:
         parts = []
         for step in self.steps():
             wires = [self.wires[mode] for mode in step.modes]
@@ -68,29 +96,42 @@ class TwoModeGate(Gate):
         return parts
 
 
-def mzi_steps(upper: int, lower: int, slot: int) -> list[Step]:
-    """The steps of an MZI whose theta is at `slot` and whose phi follows it."""
+def mzi_steps(upper: int, lower: int, theta_index: int) -> list[Step]:
+    """Return the steps of an MZI whose phi follows its theta in the parameter vector."""
     coupler = Step(COUPLER, (upper, lower))
-    outer = Step(PHASE, (upper,), slot + 1, 1.0, pi)
-    inner = Step(PHASE, (upper,), slot, 2.0, pi)
+    outer = Step(PHASE, (upper,), theta_index + 1, 1.0, pi)
+    inner = Step(PHASE, (upper,), theta_index, 2.0, pi)
     return [outer, coupler, inner, coupler]
 
 
 class MZI(TwoModeGate):
-    """e^{i theta} [[e^{i phi} cos theta, sin theta], [-e^{i phi} sin theta, cos theta]].
+    """A Mach-Zehnder interferometer, the tunable beamsplitter of a photonic chip.
 
-    A Mach-Zehnder interferometer: the phase pi + phi on the first wire, a `Coupler`, the phase
-    pi + 2 theta on the first wire, and a second `Coupler`.
+    Light meets the phase pi + phi on the first wire, a `Coupler`, the phase pi + 2 theta on the
+    first wire, and a second `Coupler`. The mode matrix is
+
+        exp(i theta) [[ exp(i phi) cos(theta), sin(theta)],
+                      [-exp(i phi) sin(theta), cos(theta)]]
 
     Args:
-        theta: The mixing angle, or a batch.
-        phi: The input phase, or a batch.
+        theta: The mixing angle: a scalar, or shape (batch,). A photon changes wires with
+            probability sin(theta)^2.
+        phi: The input phase: a scalar, or shape (batch,).
         wires: Two wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(theta):
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.MZI(theta, 0.0, wires=[0, 1])
+        ...     return qml.probs()
+        >>> print(circuit(np.pi / 3))
+        [0.25 0.75]
     """
 
     param_names = ("theta", "phi")
 
-    def __init__(self, theta: Any, phi: Any, wires: Any = None) -> None:
+    def __init__(self, theta: Tensor, phi: Tensor, wires: WiresLike = None) -> None:
         super().__init__(theta, phi, wires=wires)
 
     def steps(self) -> list[Step]:
@@ -98,20 +139,33 @@ class MZI(TwoModeGate):
 
 
 class Beamsplitter(TwoModeGate):
-    """[[cos theta, -e^{-i phi} sin theta], [e^{i phi} sin theta, cos theta]].
+    """A beamsplitter with a tunable angle and phase, in Strawberry Fields' convention.
 
-    This is Strawberry Fields' convention. Each angle drives two phases, so its gradient can take
-    twice the circuits of an `MZI`'s.
+    Its mode matrix is
+
+        [[           cos(theta), -exp(-i phi) sin(theta)],
+         [exp(i phi) sin(theta),              cos(theta)]]
+
+    Each angle drives two phases, so its gradient can take twice the circuits of an `MZI`'s.
 
     Args:
-        theta: The mixing angle, or a batch.
-        phi: The phase, or a batch.
+        theta: The mixing angle: a scalar, or shape (batch,). At pi / 4 it splits evenly.
+        phi: The phase: a scalar, or shape (batch,).
         wires: Two wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(theta):
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.expval(fg.FockProjector([1, 1], wires=[0, 1]))
+        >>> print(circuit(np.array([0, np.pi / 8, np.pi / 4])))  # cos(2 theta)^2
+        [1.  0.5 0. ]
     """
 
     param_names = ("theta", "phi")
 
-    def __init__(self, theta: Any, phi: Any = 0.0, wires: Any = None) -> None:
+    def __init__(self, theta: Tensor, phi: Tensor = 0.0, wires: WiresLike = None) -> None:
         if wires is None and not isinstance(phi, float):  # Beamsplitter(theta, [0, 1])
             phi, wires = 0.0, phi
         super().__init__(theta, phi, wires=wires)
@@ -128,17 +182,30 @@ class Beamsplitter(TwoModeGate):
 
 
 class PhaseEncoding(Gate):
-    """exp(i sum_k x_k n_k): a phase on each wire.
+    """A phase shifter on each wire, the usual way to feed data into a circuit.
+
+    Its operator is exp(i sum_k x_k n_k), and its mode matrix is diag(exp(i x_k)).
 
     Args:
-        x: Shape (wires,), or (batch, wires).
+        x: The angles, of shape (wires,) or (batch, wires).
         wires: The wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(x):
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     fg.PhaseEncoding(x, wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     return qml.expval(fg.Number(0))
+        >>> print(circuit(np.array([[0, 0], [np.pi, 0]])))  # sin((x_0 - x_1) / 2)^2
+        [0. 1.]
     """
 
     param_names = ("x",)
     grad_method = None
 
-    def __init__(self, x: Any, wires: Any = None) -> None:
+    def __init__(self, x: Tensor, wires: WiresLike = None) -> None:
         super().__init__(x, wires=wires)
         self.check_shapes()
 
@@ -150,25 +217,36 @@ class PhaseEncoding(Gate):
         return [Step(PHASE, (k,), k) for k in range(len(self.wires))]
 
     @staticmethod
-    def compute_decomposition(x: Any, wires: Any) -> list[Gate]:
+    def compute_decomposition(x: Tensor, wires: WiresLike) -> list[Gate]:
         return [PhaseShifter(x[..., k], [wire]) for k, wire in enumerate(wires)]
 
 
 class Interferometer(Gate):
-    """Any unitary: `U[out, in]` is the amplitude from `wires[in]` to `wires[out]`.
+    """Any lossless interferometer, given by its mode matrix.
 
-    Exact zeros of a fixed matrix narrow the light cones. Only `diff_method="adjoint"`
-    differentiates the matrix; for GPSR, turn it into angles with `mesh_weights`.
+    `U[out, in]` is the amplitude for a photon to go from `wires[in]` to `wires[out]`. Exact zeros
+    of a fixed matrix narrow the light cones. Only `diff_method="adjoint"` differentiates the
+    matrix; for GPSR, turn it into angles with `mesh_weights`.
 
     Args:
-        U: Shape (wires, wires), or (batch, wires, wires).
+        U: A unitary, of shape (wires, wires) or (batch, wires, wires).
         wires: The wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.Interferometer(np.array([[0.6, -0.8], [0.8, 0.6]]), wires=[0, 1])
+        ...     return qml.probs()
+        >>> print(circuit())
+        [0.36 0.64]
     """
 
     param_names = ("U",)
+    param_kind = "matrix"
     grad_method = None
 
-    def __init__(self, U: Any, wires: Any = None) -> None:
+    def __init__(self, U: Tensor, wires: WiresLike = None) -> None:
         super().__init__(U, wires=wires)
         self.check_shapes()
         if not is_abstract(self.data[0]):
@@ -178,12 +256,15 @@ class Interferometer(Gate):
     def param_shapes(self) -> tuple[tuple[int, ...], ...]:
         return ((len(self.wires),) * 2,)
 
-    def support(self) -> np.ndarray:
-        """Which entries may be non-zero."""
+    def support(self) -> BoolArray:
+        """Say which entries may be non-zero."""
         size = len(self.wires)
         if is_traced(self.data[0]):
             return np.ones((size, size), dtype=bool)
         return (to_numpy(self.data[0]) != 0).reshape(-1, size, size).any(axis=0)
+
+    def value_structure(self) -> Hashable:
+        return self.support().tobytes()
 
     def steps(self) -> list[Step]:
         feeds = feeds_of(self.support())

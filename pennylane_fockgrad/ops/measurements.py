@@ -1,6 +1,4 @@
-"""Measurements of our own."""
-
-from typing import Any
+"""The one measurement that PennyLane lacks: the probability that a run is kept."""
 
 import pennylane as qml
 
@@ -16,12 +14,26 @@ class SuccessProbability(qml.measurements.MeasurementProcess):
 
 
 class ShiftedSuccessProbability(SuccessProbability):
-    """The same in a shifted circuit, whose other results are 0 when no run is kept."""
+    """The success probability of a shifted circuit, whose other results are 0 if no run is kept."""
 
 
-def success_probability() -> Any:
+def success_probability() -> SuccessProbability:
     """Measure the probability that every `Herald` and `PostSelect` holds.
 
-    All other measurements are conditional on that. With shots, this is the fraction of runs kept.
+    All other measurements are conditional on that event, so their product with this one is the
+    unconditional mean. With shots, it is the fraction of runs that were kept. It is differentiable.
+
+    Returns:
+        A measurement for a QNode to return. Its result is a scalar, or has shape (batch,).
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(theta):
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     fg.Herald([0], wires=[1])
+        ...     return fg.success_probability()
+        >>> print(circuit(np.pi / 3))  # cos(theta)^2
+        0.25
     """
     return SuccessProbability()

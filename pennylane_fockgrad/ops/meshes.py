@@ -1,53 +1,74 @@
-"""Meshes of MZIs. `weights` has one row (theta, phi) for each MZI, in the order applied."""
+"""Meshes of Mach-Zehnder interferometers, each of which is one gate with one array of angles.
 
-from collections.abc import Callable, Sequence
+A mesh is defined by the pairs of wires that its MZIs join. Its `weights` have one row
+(theta, phi) for each MZI, in the order in which light meets them.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import lru_cache
 from numbers import Integral
-from typing import Any
+from typing import cast
 
 from ..errors import FockgradError
 from ..model.steps import Step
+from ..tensors import Tensor, WiresLike
 from .base import Gate
 from .gates import MZI, mzi_steps
 
+#: The two positions in `wires` that each MZI joins.
 Pairs = list[tuple[int, int]]
 
 
 @lru_cache(maxsize=256)
-def _count(pairs: Callable[..., Pairs], n_wires: int, **settings: Any) -> int:
+def _n_mzis(pairs: Callable[..., Pairs], n_wires: int, **settings: Hashable) -> int:
     return len(pairs(n_wires, **settings))
 
 
 class Mesh(Gate):
-    """MZIs on the pairs of wires that `pairs` lists."""
+    """A gate made of one `MZI` on each pair of wires that `pairs` lists."""
 
     param_names = ("weights",)
     grad_method = None
 
-    def __init__(self, weights: Any, wires: Any = None, **settings: Any) -> None:
+    def __init__(self, weights: Tensor, wires: WiresLike = None, **settings: Hashable) -> None:
         super().__init__(weights, wires=wires, **settings)
         self.check_shapes()
 
     @staticmethod
-    def pairs(n_wires: int, **settings: Any) -> Pairs:
-        """The positions in `wires` that each MZI joins, in the order applied."""
+    def pairs(n_wires: int, **settings: Hashable) -> Pairs:
+        """Return the positions in `wires` that each MZI joins, in the order applied."""
         raise NotImplementedError
 
     @classmethod
     def shape(cls, n_wires: int) -> tuple[int, int]:
-        """The shape of `weights` on `n_wires` wires."""
-        return _count(cls.pairs, n_wires), 2
+        """Return the shape of `weights` for a mesh on `n_wires` wires.
+
+        Args:
+            n_wires: The number m of wires.
+
+        Returns:
+            (MZIs, 2). A rectangular or a triangular mesh has m (m - 1) / 2 MZIs.
+
+        Examples:
+            >>> fg.RectangularMesh.shape(4)  # Six MZIs, each with (theta, phi).
+            (6, 2)
+            >>> fg.TriangularMesh.shape(5)
+            (10, 2)
+        """
+        return _n_mzis(cls.pairs, n_wires), 2
 
     @property
     def param_shapes(self) -> tuple[tuple[int, ...], ...]:
-        return ((_count(self.pairs, len(self.wires), **self.hyperparameters), 2),)
+        return ((_n_mzis(self.pairs, len(self.wires), **self.hyperparameters), 2),)
 
     def steps(self) -> list[Step]:
         pairs = self.pairs(len(self.wires), **self.hyperparameters)
         return [step for k, pair in enumerate(pairs) for step in mzi_steps(*pair, 2 * k)]
 
     @classmethod
-    def compute_decomposition(cls, weights: Any, wires: Any, **settings: Any) -> list[Gate]:
+    def compute_decomposition(
+        cls, weights: Tensor, wires: WiresLike, **settings: Hashable
+    ) -> list[Gate]:
         return [
             MZI(weights[..., k, 0], weights[..., k, 1], [wires[upper], wires[lower]])
             for k, (upper, lower) in enumerate(cls.pairs(len(wires), **settings))
@@ -55,66 +76,92 @@ class Mesh(Gate):
 
 
 class RectangularMesh(Mesh):
-    """MZIs on (i, i+1): for layer in 0..m-1, for i in range(layer % 2, m-1, 2).
+    """A Clements mesh: m layers of Mach-Zehnder interferometers, in a brick pattern on m wires.
+
+    Even layers join the wires (0, 1), (2, 3), ..., and odd layers join (1, 2), (3, 4), ...
+    Followed by a `PhaseEncoding` it makes any unitary, and `mesh_weights` finds the angles.
 
     Args:
-        weights: Shape `RectangularMesh.shape(m)` = (m(m-1)/2, 2), or a batch of that.
+        weights: One row (theta, phi) for each `MZI`, layer by layer. The shape is
+            `RectangularMesh.shape(m)` = (m (m - 1) / 2, 2), after a batch axis if there is one.
         wires: The m wires.
+
+    Examples:
+        >>> mesh = fg.RectangularMesh(np.zeros(fg.RectangularMesh.shape(4)), wires=range(4))
+        >>> [tuple(mzi.wires) for mzi in mesh.decomposition()]
+        [(0, 1), (2, 3), (1, 2), (0, 1), (2, 3), (1, 2)]
     """
 
-    def __init__(self, weights: Any, wires: Any = None) -> None:
+    def __init__(self, weights: Tensor, wires: WiresLike = None) -> None:
         super().__init__(weights, wires)
 
     @staticmethod
-    def pairs(n_wires: int, **settings: Any) -> Pairs:
+    def pairs(n_wires: int, **settings: Hashable) -> Pairs:
         return [(i, i + 1) for layer in range(n_wires) for i in range(layer % 2, n_wires - 1, 2)]
 
 
 class TriangularMesh(Mesh):
-    """MZIs on (i, i+1): for d in 1..m-1, for i from d-1 down to 0.
+    """A Reck mesh: m - 1 diagonals of Mach-Zehnder interferometers, in a triangle on m wires.
+
+    Diagonal d, from 1 up, joins the wires (d - 1, d), then (d - 2, d - 1), and so on down to
+    (0, 1). It has as many MZIs as a `RectangularMesh`, in about twice the depth.
 
     Args:
-        weights: Shape `TriangularMesh.shape(m)` = (m(m-1)/2, 2), or a batch of that.
+        weights: One row (theta, phi) for each `MZI`, diagonal by diagonal. The shape is
+            `TriangularMesh.shape(m)` = (m (m - 1) / 2, 2), after a batch axis if there is one.
         wires: The m wires.
+
+    Examples:
+        >>> mesh = fg.TriangularMesh(np.zeros(fg.TriangularMesh.shape(4)), wires=range(4))
+        >>> [tuple(mzi.wires) for mzi in mesh.decomposition()]
+        [(0, 1), (1, 2), (0, 1), (2, 3), (1, 2), (0, 1)]
     """
 
-    def __init__(self, weights: Any, wires: Any = None) -> None:
+    def __init__(self, weights: Tensor, wires: WiresLike = None) -> None:
         super().__init__(weights, wires)
 
     @staticmethod
-    def pairs(n_wires: int, **settings: Any) -> Pairs:
+    def pairs(n_wires: int, **settings: Hashable) -> Pairs:
         return [(i, i + 1) for d in range(1, n_wires) for i in reversed(range(d))]
 
 
-def _check_lengths(lengths: Any) -> tuple[int, ...] | None:
+def _check_lengths(lengths: object) -> tuple[int, ...] | None:
     if lengths is None:
         return None
-    items = list(lengths) if hasattr(lengths, "__iter__") else [lengths]
+    items: list[Tensor] = list(lengths) if isinstance(lengths, Iterable) else [lengths]
     if not all(isinstance(length, Integral) and int(length) > 0 for length in items):
         raise FockgradError(
             f"LoopMesh: `lengths` must hold positive integers, but got {lengths!r}. "
             "Pass the delay of each loop, such as (1, 2, 4)."
         )
-    return tuple(map(int, items))
+    return tuple(int(length) for length in items)
 
 
 class LoopMesh(Mesh):
-    """MZIs on (i, i+L): for L in `lengths`, for i in range(m-L). Time bins in delay loops.
+    """A time-bin interferometer: m pulses, one for each wire, pass through delay loops in turn.
+
+    A loop of length L is m - L MZIs, on the wires (0, L), (1, L + 1), ..., (m - L - 1, m - 1).
 
     Args:
-        weights: Shape `LoopMesh.shape(m, lengths)`, or a batch of that.
+        weights: One row (theta, phi) for each `MZI`, loop by loop. The shape is
+            `LoopMesh.shape(m, lengths)`, after a batch axis if there is one.
         wires: The m wires.
-        lengths: The delay of each loop, below m. By default 1, 2, 4, ...
+        lengths: The delay of each loop, below m. By default they are 1, 2, 4, ...
+
+    Examples:
+        >>> mesh = fg.LoopMesh(np.zeros(fg.LoopMesh.shape(4)), wires=range(4))
+        >>> [tuple(mzi.wires) for mzi in mesh.decomposition()]
+        [(0, 1), (1, 2), (2, 3), (0, 2), (1, 3)]
     """
 
     def __init__(
-        self, weights: Any, wires: Any = None, lengths: Sequence[int] | None = None
+        self, weights: Tensor, wires: WiresLike = None, lengths: Sequence[int] | None = None
     ) -> None:
         super().__init__(weights, wires, lengths=_check_lengths(lengths))
 
     @staticmethod
-    def pairs(n_wires: int, **settings: Any) -> Pairs:
-        lengths = settings.get("lengths")
+    def pairs(n_wires: int, **settings: Hashable) -> Pairs:
+        lengths = cast("Sequence[int] | None", settings.get("lengths"))
         if lengths is None:
             lengths = [1 << k for k in range(int(n_wires - 1).bit_length())]
         if any(length >= n_wires for length in lengths):
@@ -126,5 +173,17 @@ class LoopMesh(Mesh):
 
     @classmethod
     def shape(cls, n_wires: int, lengths: Sequence[int] | None = None) -> tuple[int, int]:
-        """The shape of `weights` on `n_wires` wires."""
-        return _count(cls.pairs, n_wires, lengths=_check_lengths(lengths)), 2
+        """Return the shape of `weights` for these loops on `n_wires` wires.
+
+        Args:
+            n_wires: The number m of wires.
+            lengths: The delay L of each loop, below m. By default they are 1, 2, 4, ...
+
+        Returns:
+            (MZIs, 2), where each loop has m - L MZIs.
+
+        Examples:
+            >>> fg.LoopMesh.shape(8, lengths=[1, 3])
+            (12, 2)
+        """
+        return _n_mzis(cls.pairs, n_wires, lengths=_check_lengths(lengths)), 2

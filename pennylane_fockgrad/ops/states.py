@@ -1,10 +1,12 @@
-"""Photon sources. Wires that are not prepared hold vacuum."""
+"""The sources, which put photons on wires. A wire that no source prepares holds vacuum."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pennylane as qml
+from numpy.typing import ArrayLike
 
+from ..model.arrays import Pattern
+from ..tensors import WiresLike
 from .base import Photonic
 from .validation import (
     check_constant,
@@ -16,21 +18,32 @@ from .validation import (
 
 
 class FockState(Photonic, qml.operation.Operation):
-    """|n_0, n_1, ...>: photons on wires that are still dark, or that a `Herald` has consumed.
+    """A source of a definite number of photons on each wire.
+
+    It prepares |n_0, n_1, ...> on wires that are still dark, or that a `Herald` has consumed.
 
     Args:
-        occupations: The number of photons on each wire.
+        occupations: The number of photons on each wire, of shape (wires,).
         wires: The wires.
         indistinguishability: The Hong-Ou-Mandel visibility V. A photon is in the common internal
             state with probability sqrt(V), and otherwise in one of its own.
         g2: The source's second-order correlation, up to 0.5. Each photon brings one more,
             distinguishable, with probability p, where g2 = 2p / (1 + p)^2.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockState([1, 1], wires=[0, 1], indistinguishability=0.9)
+        ...     fg.Coupler(wires=[0, 1])
+        ...     return qml.probs()
+        >>> print(circuit())  # The coincidence (1, 1) has probability (1 - V) / 2.
+        [0.475 0.05  0.475]
     """
 
     def __init__(
         self,
-        occupations: Any,
-        wires: Any = None,
+        occupations: ArrayLike,
+        wires: WiresLike = None,
         *,
         indistinguishability: float = 1.0,
         g2: float = 0.0,
@@ -45,7 +58,7 @@ class FockState(Photonic, qml.operation.Operation):
         )
 
 
-def _fraction(name: str, value: Any, top: float) -> float:
+def _fraction(name: str, value: object, top: float) -> float:
     if isinstance(value, float) and 0 <= value <= top:
         return float(value)
     number = check_constant("FockState", name, value)
@@ -54,14 +67,24 @@ def _fraction(name: str, value: Any, top: float) -> float:
 
 
 class FockSuperposition(Photonic, qml.operation.Operation):
-    """sum_s a_s |s>: a pure state of indistinguishable photons. Totals may differ.
+    """A source of any pure state of indistinguishable photons.
+
+    It prepares sum_s a_s |s>, whose terms may hold different numbers of photons.
 
     Args:
-        amplitudes: `{occupations: amplitude}`, normalised.
-        wires: The wires.
+        amplitudes: The normalised state, as `{occupations s: amplitude a_s}`.
+        wires: Wires that are still dark, or that a `Herald` has consumed.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit():
+        ...     fg.FockSuperposition({(2, 0): 0.6, (0, 2): 0.8j}, wires=[0, 1])
+        ...     return qml.probs()
+        >>> print(circuit())
+        [0.36 0.   0.64]
     """
 
-    def __init__(self, amplitudes: Mapping[Any, complex], wires: Any = None) -> None:
+    def __init__(self, amplitudes: Mapping[Pattern, complex], wires: WiresLike = None) -> None:
         name = "FockSuperposition"
         wires = check_wires(name, wires)
         super().__init__(wires=wires, amplitudes=check_superposition(name, amplitudes, len(wires)))

@@ -1,17 +1,20 @@
-"""Validation of what users pass to operations."""
+"""Checks of what users pass to operations.
+
+Each takes the `owner`, which is the operation's name, and raises an error that names it, the
+argument, the value and the way out.
+"""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError, WiresError
 from ..model.arrays import Pattern, Superposition
-from ..tensors import is_abstract, is_traced, to_numpy
+from ..tensors import Tensor, WiresLike, is_abstract, is_traced, to_numpy
 
 
-def check_wires(owner: str, wires: Any, count: int | None = None) -> qml.wires.Wires:
+def check_wires(owner: str, wires: WiresLike, count: int | None = None) -> qml.wires.Wires:
     """Return `wires` as distinct labels, `count` of them if that is given."""
     if wires is None:
         raise WiresError(f"{owner}: `wires` is missing. Pass the wires it acts on.")
@@ -29,7 +32,7 @@ def check_wires(owner: str, wires: Any, count: int | None = None) -> qml.wires.W
     return labels
 
 
-def check_counts(owner: str, name: str, value: Any, length: int) -> Pattern:
+def check_counts(owner: str, name: str, value: Tensor, length: int) -> Pattern:
     """Return `value` as `length` photon counts."""
     is_plain = type(value) in (list, tuple) and set(map(type, value)) == {int}
     if is_plain and len(value) == length and min(value) >= 0:
@@ -57,7 +60,7 @@ def check_counts(owner: str, name: str, value: Any, length: int) -> Pattern:
     return tuple(int(count) for count in array.tolist())
 
 
-def check_constant(owner: str, name: str, value: Any) -> complex:
+def check_constant(owner: str, name: str, value: Tensor) -> complex:
     """Return `value` as a finite number, refusing one whose gradient would be lost."""
     if is_traced(value):
         raise FockgradError(
@@ -70,7 +73,7 @@ def check_constant(owner: str, name: str, value: Any) -> complex:
     return complex(array.item())
 
 
-def check_fraction(owner: str, name: str, value: Any, top: float = 1.0) -> None:
+def check_fraction(owner: str, name: str, value: Tensor, top: float = 1.0) -> None:
     """Refuse a `value` with an entry outside [0, `top`]."""
     array = to_numpy(value).ravel()
     if array.dtype.kind not in "biufc" or array.imag.any():
@@ -86,7 +89,9 @@ def check_fraction(owner: str, name: str, value: Any, top: float = 1.0) -> None:
         )
 
 
-def check_superposition(owner: str, amplitudes: Any, length: int) -> Superposition:
+def check_superposition(
+    owner: str, amplitudes: Mapping[Pattern, complex], length: int
+) -> Superposition:
     """Return the non-zero terms of a normalised `{occupations: amplitude}`, sorted."""
     try:
         items = dict(amplitudes).items()
@@ -111,7 +116,7 @@ def check_superposition(owner: str, amplitudes: Any, length: int) -> Superpositi
 
 
 def unitarity_error(matrix: np.ndarray) -> float:
-    """The largest entry of |U^dagger U - I|, over a batch too."""
+    """Return the largest entry of |U^dagger U - I|, over a batch too."""
     columns = np.ascontiguousarray(matrix.swapaxes(-1, -2), dtype=complex)
     if 24 < matrix.shape[-1] < 200:
         # A matrix product would wake BLAS's threads, which then spin on the engines' cores.
@@ -121,7 +126,7 @@ def unitarity_error(matrix: np.ndarray) -> float:
     return float(np.abs(gram - np.eye(matrix.shape[-1])).max())
 
 
-def check_unitary(owner: str, value: Any, tolerance: float | None = None) -> None:
+def check_unitary(owner: str, value: Tensor, tolerance: float | None = None) -> None:
     """Refuse a matrix further from unitary than its dtype explains."""
     matrix = to_numpy(value)
     if matrix.dtype.kind not in "biufc" or not np.isfinite(matrix).all():

@@ -1,4 +1,9 @@
-"""The least of the three bounds on the frequencies of each parameter."""
+"""The spectrum of each parameter, as the least of three bounds.
+
+With n photons, a result is a Fourier series in a phase with frequencies up to n. Three reductions
+can lower that: fewer photons can reach the phase (its past light cone), the observable has a low
+degree, or little is read where its light ends (its future light cone).
+"""
 
 from collections.abc import Collection, Sequence
 from functools import cache
@@ -8,11 +13,12 @@ from typing import NamedTuple
 from ..lowering.measurements import Measurement
 from ..model.circuit import Circuit
 from ..model.steps import LOSS, PHASE
-from .degree import mask_of, readings
+from .degree import mask_of, monomials
 from .light_cones import Cone, light_cones
 
 REDUCTIONS = ("past_cone", "degree", "future_cone")
 
+#: A top frequency or a degree, and the reason for it in words.
 Bound = tuple[int, str]
 
 
@@ -63,29 +69,34 @@ def _photons(count: int) -> str:
 
 
 class _Bounds:
+    """The bounds that one circuit and its measurements put on any light cone."""
+
     def __init__(
         self, circuit: Circuit, measurements: Sequence[Measurement], reductions: Collection[str]
     ) -> None:
         self.circuit, self.reductions = circuit, reductions
-        self.readings = readings(circuit, measurements)
+        self.monomials = monomials(circuit, measurements)
         self.total = circuit.max_photons()
-        self.degree = max(reading.degree(-1, 0) for reading in self.readings)
+        self.degree = max(monomial.degree(-1, 0) for monomial in self.monomials)
         self.reaching = cache(circuit.max_photons)
         self.future = cache(self._future)
-        conditions = [mode for condition in circuit.conditions for mode in condition.modes]
-        read = {mode for measurement in measurements for mode in measurement.modes} | set(
-            conditions
-        )
+        conditioned = frozenset(mode for each in circuit.conditions for mode in each.modes)
+        read = conditioned.union(*(measurement.modes for measurement in measurements))
+        unresolved = circuit.unresolved & read
+        clicks = frozenset(m for m in unresolved if circuit.detectors[m].max_reading == 1)
+        # Why a bound is no lower, for a phase whose light can reach these modes.
         self.notes = (
-            (mask_of(frozenset(conditions)), "a herald or post-selection reads its light"),
-            (mask_of(circuit.unresolved & read), "a click has the full spectrum"),
+            (mask_of(conditioned), "a herald or post-selection reads its light"),
+            (mask_of(clicks), "a click has the full spectrum"),
+            (mask_of(unresolved - clicks), "an imperfect count has the full spectrum"),
         )
 
     def _future(self, cone: int, only: int) -> Bound:
+        """Bound a phase that feeds the outputs `cone`, and that alone feeds `only`."""
         top, by_degree = 0, True
-        for reading in self.readings:
-            degree = reading.degree(cone, only)
-            bound = min(degree, reading.photons(cone, only, self.total)) if degree else 0
+        for monomial in self.monomials:
+            degree = monomial.degree(cone, only)
+            bound = min(degree, monomial.photons(cone, only, self.total)) if degree else 0
             if bound > top:
                 top, by_degree = int(bound), bound == degree
             if top >= min(self.degree, self.total):
@@ -98,13 +109,14 @@ class _Bounds:
         return top, f"future cone: at most {_photons(top)} can end there{lost}"
 
     def _past(self, cone: Cone, confined: int) -> Bound:
+        """Bound a phase by how much the number of photons in it can vary."""
         count = max(min(self.reaching(cone.reach, confined), cone.present), 0)
         if count:
             return count, f"past cone: {_photons(count)} can reach it"
         return 0, f"past cone: {'its photon number is fixed' if cone.reach else 'it is dark'}"
 
     def phase(self, cone: Cone) -> Bound:
-        """The top frequency of a common phase on the cone's modes."""
+        """Return the top frequency of a common phase on the cone's modes."""
         found = []
         if "past_cone" in self.reductions:
             found.append(self._past(cone, cone.confined))
@@ -120,6 +132,7 @@ class _Bounds:
         return count, reason
 
     def angle(self, cones: list[Cone]) -> AngleSpectrum:
+        """Return the spectrum of an angle, given the cones of all the phases that it drives."""
         phases = [(int(abs(cone.scale)), *self.phase(cone)) for cone in cones if cone.scale]
         if len(phases) == 1:
             scale, count, reason = phases[0]
@@ -140,11 +153,12 @@ class _Bounds:
         return AngleSpectrum(sum(s * count for s, count, _ in active) // spacing, spacing, reason)
 
     def transmission(self, cone: Cone) -> LossPolynomial:
+        """Return the polynomial of a transmission that acts on the cone's modes."""
         found = [(self.total, f"no reduction: the circuit holds {_photons(self.total)}")]
         if "past_cone" in self.reductions:
             found.insert(0, self._past(cone, 0))
         for name, modes in (("future_cone", cone.future), ("degree", -1)):
-            order = max(reading.half_order(modes) for reading in self.readings)
+            order = max(monomial.half_order(modes) for monomial in self.monomials)
             if name in self.reductions and order <= self.total:
                 text = f"{name.replace('_', ' ')}: the observable has degree {order}"
                 found.insert(0, (int(order), text))
@@ -157,30 +171,37 @@ class _Bounds:
 def spectra(
     circuit: Circuit,
     measurements: Sequence[Measurement],
-    slots: Sequence[int],
+    indices: Sequence[int],
     reductions: Collection[str] = REDUCTIONS,
 ) -> dict[int, Spectrum]:
-    """The spectrum of each slot, shared by all linear pieces of the measurements.
+    """Return the spectrum of each of the parameter `indices`.
 
-    The bounds hold at every value of the other parameters, so they serve mixed derivatives too.
+    It holds for all the unnormalised quantities behind the measurements, and at every value of the
+    other parameters, so it serves mixed derivatives too.
+
+    Args:
+        circuit: The circuit.
+        measurements: What is measured at its end.
+        indices: Positions of angles and transmissions in the parameter vector.
+        reductions: Which of the `REDUCTIONS` to use.
     """
     bounds = _Bounds(circuit, measurements, reductions)
-    cones = light_cones(circuit, frozenset(slots))
+    cones = light_cones(circuit, frozenset(indices))
     return {
-        slot: bounds.transmission(cones[slot][0])
-        if circuit.steps[cones[slot][0].index].kind == LOSS
-        else bounds.angle(cones[slot])
-        for slot in slots
+        index: bounds.transmission(cones[index][0])
+        if circuit.steps[cones[index][0].position].kind == LOSS
+        else bounds.angle(cones[index])
+        for index in indices
     }
 
 
-def unreduced_circuits(circuit: Circuit, slots: Sequence[int]) -> int:
-    """The circuits of a gradient in `slots`, if every photon counts for every parameter."""
-    scales: dict[int, list[int]] = {slot: [] for slot in slots}
+def unreduced_circuits(circuit: Circuit, indices: Sequence[int]) -> int:
+    """Count the circuits of a gradient in `indices`, if every photon counts for each of them."""
+    scales: dict[int, list[int]] = {index: [] for index in indices}
     for step in circuit.steps:
         if step.kind == PHASE and step.parameter_index in scales:
             scales[step.parameter_index].append(int(abs(step.scale)))
     top = circuit.max_photons()
-    # A slot that drives no phase is a transmission, whose polynomial takes one more point.
+    # A parameter that drives no phase is a transmission, whose polynomial takes one more point.
     counts = (2 * top * sum(s) // gcd(*s) if s else 2 * top + 1 for s in scales.values())
     return sum(counts) if top else 0
