@@ -60,7 +60,7 @@ class DualRailDevice(FockDevice):
     def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
         method = getattr(config, "gradient_method", None)
         qubit_rules = qml.gradients.param_shift, qml.gradients.hadamard_grad
-        if self._noise.mixes and any(method is rule for rule in qubit_rules):
+        if self._noise.makes_mixed_state and any(method is rule for rule in qubit_rules):
             raise FockgradError(
                 f"`diff_method` {method} assumes ideal qubits, and is wrong with "
                 "`indistinguishability` below 1 or `g2` above 0. Use 'best' or 'gpsr'."

@@ -1,65 +1,76 @@
-"""Any qubit circuit as one-qubit gates and CZ, through PennyLane's decompositions."""
+"""Reduces any qubit circuit to the gates that have an optical form: one-qubit gates and CZ.
+
+PennyLane's own decompositions do the work, except where they would spoil a gradient. The questions
+about gate parameters that the rest of this folder asks are here too.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from ..errors import UnsupportedError
 from ..lowering.native import IGNORED_OPERATIONS
 from ..ops.base import Photonic
 from ..ops.validation import check_unitary
-from ..tensors import is_abstract, is_traced, shape_of
+from ..tensors import Tensor, is_abstract, is_traced, shape_of
 
 ROTATIONS = {"RX", "RY", "RZ", "PhaseShift"}
 
 
-def is_plain(value: Any) -> bool:
-    """Whether `value` is a constant that belongs to no framework."""
+def is_numpy_constant(value: Tensor) -> bool:
+    """Say whether `value` is a constant that numpy may compute with, losing no derivative."""
     interface = qml.math.get_interface(value)
     return interface in ("numpy", "scipy") or (
         interface == "autograd" and not qml.math.requires_grad(value) and not is_traced(value)
     )
 
 
-def takes_arrays(op: Any) -> bool:
-    """Whether a parameter of `op` is an array even without its batch axis."""
+def has_array_parameter(op: Operator) -> bool:
+    """Say whether a parameter of `op` is an array even without its batch axis."""
     return any(len(shape_of(value)) > bool(op.batch_size) for value in op.data)
 
 
-def is_trainable(value: Any) -> bool:
-    """Whether `value` is being differentiated or traced, or is marked to be."""
+def is_trainable(value: Tensor) -> bool:
+    """Say whether `value` is traced now, or is marked as requiring a gradient."""
     return is_traced(value) or bool(qml.math.requires_grad(value))
 
 
-def alike(*arrays: Any) -> list[Any]:
-    """The arrays as complex ones of one framework, that of the first which has one."""
-    like = next((array for array in arrays if not is_plain(array)), None)
+def to_common_complex(*arrays: Tensor) -> list[Tensor]:
+    """Return the arrays as complex ones that can be multiplied with each other.
+
+    Only torch needs a conversion, since it mixes neither with numpy nor between precisions.
+    """
+    like = next((array for array in arrays if not is_numpy_constant(array)), None)
     if like is None or qml.math.get_interface(like) != "torch":
         return [array + 0j for array in arrays]
     return [qml.math.cast(qml.math.convert_like(array, like), "complex128") for array in arrays]
 
 
-def _smooth_preparation(op: Any) -> list[Any]:
-    """Prepare the state in a skew basis: the usual angles have no slope where an amplitude is 0."""
+def _smooth_preparation(op: qml.StatePrep) -> list[Operator]:
+    """Return gates that prepare a trainable state, with angles that are differentiable in it.
+
+    The usual angles have no derivative where an amplitude is 0, as in a basis state. So the state
+    is prepared in a generic basis, and then rotated back.
+    """
     (state,) = op.data
-    turns = [qml.Rot(0.7 + k, 1.1, 2.3, wire) for k, wire in enumerate(op.wires)]
-    inverse = reduce(np.kron, [turn.matrix().conj() for turn in turns])
-    state, inverse = alike(state, inverse)
-    return [qml.MottonenStatePreparation(state @ inverse, op.wires), *turns]
+    rotations = [qml.Rot(0.7 + k, 1.1, 2.3, wire) for k, wire in enumerate(op.wires)]
+    inverse = reduce(np.kron, [rotation.matrix().conj() for rotation in rotations])
+    state, inverse = to_common_complex(state, inverse)
+    return [qml.MottonenStatePreparation(state @ inverse, op.wires), *rotations]
 
 
-def _refusal(op: Any, reason: str) -> UnsupportedError:
+def _refusal(op: Operator, reason: str) -> UnsupportedError:
     return UnsupportedError(
         f"dual_rail: the `operation` {op.name} on wires {op.wires.tolist()} is not supported: "
         f"{reason}"
     )
 
 
-def _parts(op: Any) -> list[Any]:
-    """Simpler gates that do what `op` does."""
+def _decompose_once(op: Operator) -> list[Operator]:
+    """Return simpler gates that do what `op` does. They may need decomposing in their turn."""
     if isinstance(op, Photonic):
         raise _refusal(op, "it is photonic already. Run it on 'fockgrad.fock', without dual_rail.")
     inverted = isinstance(op, qml.ops.op_math.Adjoint)
@@ -75,7 +86,9 @@ def _parts(op: Any) -> list[Any]:
         )
     if op.name == "QubitUnitary":
         check_unitary(op.name, op.data[0], 1e-5)
-    if op.has_decomposition and not (len(op.wires) == 1 and op.has_matrix and takes_arrays(op)):
+    if op.has_decomposition and not (
+        len(op.wires) == 1 and op.has_matrix and has_array_parameter(op)
+    ):
         return list(op.decomposition())
     if op.has_matrix and op.name != "QubitUnitary":
         matrix = op.matrix()
@@ -89,15 +102,15 @@ def _parts(op: Any) -> list[Any]:
     )
 
 
-def elementary(operations: Iterable[Any]) -> Iterator[Any]:
-    """The same circuit as CZ, CNOT, global phases and gates on one qubit."""
+def elementary(operations: Iterable[Operator]) -> Iterator[Operator]:
+    """Yield the same circuit as CZ, CNOT, global phases and gates on one qubit."""
     for op in operations:
         if op.name in IGNORED_OPERATIONS:
             continue
-        single = len(op.wires) == 1 and op.has_matrix and not isinstance(op, Photonic)
+        one_qubit = len(op.wires) == 1 and op.has_matrix and not isinstance(op, Photonic)
         if op.name in ("CZ", "CNOT", "GlobalPhase", *ROTATIONS) or (
-            single and (op.name == "QubitUnitary" or not op.data)
+            one_qubit and (op.name == "QubitUnitary" or not op.data)
         ):
             yield op
         else:
-            yield from elementary(_parts(op))
+            yield from elementary(_decompose_once(op))

@@ -1,154 +1,210 @@
-"""Qubit measurements as photon counting behind one-qubit rotations."""
+"""Turns qubit measurements into photon counting behind one-qubit rotations.
+
+Counting photons on the rails measures the computational basis. Every other basis takes a photonic
+circuit of its own, a `MeasurementSetting`. `MeasurementGrouper` shares a tape's measurements among
+few of them, and says how each result follows from theirs.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pennylane as qml
-from pennylane import measurements as kinds
+from pennylane.measurements import (
+    DensityMatrixMP,
+    ExpectationMP,
+    MeasurementProcess,
+    MutualInfoMP,
+    ProbabilityMP,
+    PurityMP,
+    SampleMeasurement,
+    StateMeasurement,
+    VarianceMP,
+    VnEntropyMP,
+)
+from pennylane.operation import Operator
+from pennylane.pauli import PauliWord
 
 from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Photonic
 from ..ops.measurements import SuccessProbability
 from ..ops.observables import DiagonalObservable, Parity, parts_of
-from ..tensors import is_traced, to_numpy
+from ..tensors import ResultTree, Tensor, is_traced, to_numpy
 from . import paulis
-from .decompose import is_plain
-from .gates import HADAMARD, Chip
+from .decompose import is_numpy_constant
+from .gates import HADAMARD, OpticsBuilder
 
-Turns = dict[Hashable, np.ndarray]  # The matrix in front of each qubit's detectors.
-Reader = Callable[[Sequence[Sequence[Any]]], Any]  # From the results of every setting.
+#: The 2 x 2 matrix in front of each qubit's detectors.
+Rotations: TypeAlias = dict[Hashable, np.ndarray]
 
-AS_IS = np.eye(2)
-_TURNS = {"X": HADAMARD, "Y": HADAMARD @ np.diag([1, -1j]), "Z": AS_IS}
-_MATRICES = (kinds.DensityMatrixMP, kinds.PurityMP, kinds.VnEntropyMP, kinds.MutualInfoMP)
-_MOMENTS = (kinds.ExpectationMP, kinds.VarianceMP)
+#: For each setting, the result of each of its photonic measurements.
+SettingResults: TypeAlias = Sequence[Sequence[Tensor]]
+
+#: A function that computes the result of one qubit measurement.
+Extractor: TypeAlias = Callable[[SettingResults], ResultTree]
+
+NO_ROTATION = np.eye(2)
+_PAULI_ROTATIONS = {"X": HADAMARD, "Y": HADAMARD @ np.diag([1, -1j]), "Z": NO_ROTATION}
+_OF_DENSITY_MATRIX = (DensityMatrixMP, PurityMP, VnEntropyMP, MutualInfoMP)
+_MOMENTS = (ExpectationMP, VarianceMP)
 
 
 @dataclass
-class Setting:
-    """One photonic circuit: what precedes the detectors, and what is measured there."""
+class MeasurementSetting:
+    """One choice of basis, with the measurements made in it. Each is one photonic circuit.
 
-    turns: Turns = field(default_factory=dict)
-    gates: Sequence[Any] = ()  # Qubit gates that entangle, and so cost more heralds.
-    measurements: list[Any] = field(default_factory=list)
+    Attributes:
+        rotations: The constant change of basis of each qubit that is measured.
+        gates: Qubit gates that change the basis where constant one-qubit matrices cannot. A
+            setting that has them is not shared.
+        measurements: The photonic measurements.
+        amplitudes: Whether it returns the simulated state, instead of counting photons.
+    """
+
+    rotations: Rotations = field(default_factory=dict)
+    gates: Sequence[Operator] = ()
+    measurements: list[MeasurementProcess] = field(default_factory=list)
     amplitudes: bool = False
 
-    def admit(self, turns: Turns) -> bool:
-        """Take on `turns`, unless they clash with those that it has."""
-        known = [(self.turns[qubit], turns[qubit]) for qubit in turns if qubit in self.turns]
+    def try_merge(self, rotations: Rotations) -> bool:
+        """Add `rotations` if they agree with this basis, and say whether they did."""
+        known = [
+            (self.rotations[qubit], rotations[qubit])
+            for qubit in rotations
+            if qubit in self.rotations
+        ]
         if self.gates or self.amplitudes or not all(a is b or (a == b).all() for a, b in known):
             return False
-        self.turns.update(turns)
+        self.rotations.update(rotations)
         return True
 
 
-def _refusal(measurement: Any, reason: str) -> UnsupportedError:
+def _refusal(measurement: MeasurementProcess, reason: str) -> UnsupportedError:
     return UnsupportedError(f"dual_rail: the `measurement` {measurement} is {reason}")
 
 
-def _range(wires: Sequence[Hashable]) -> Any:
+def _positions(wires: Sequence[Hashable]) -> qml.wires.Wires:
     return qml.wires.Wires(range(len(wires)))
 
 
-def _numbered(measurement: Any, wires: Sequence[Hashable]) -> Any:
-    """The measurement on positions in `wires`: PennyLane's entropies take no other labels."""
+def _on_positions(measurement: MeasurementProcess, wires: Sequence[Hashable]) -> MeasurementProcess:
+    """Relabel each wire by its position in `wires`: PennyLane's entropies take no other labels."""
     return measurement.map_wires({wire: k for k, wire in enumerate(wires)})
 
 
-def _is_photonic(op: Any) -> bool:
+def _is_photonic(op: Operator) -> bool:
     return isinstance(op, Photonic) or any(map(_is_photonic, parts_of(op)))
 
 
-def _local(observable: Any) -> bool:
-    """Whether it is a constant that one-qubit gates are sure to diagonalise."""
-    if not all(map(is_plain, observable.data)) or not observable.has_diagonalizing_gates:
+def _has_local_eigenbasis(observable: Operator) -> bool:
+    """Say whether `observable` is a constant that one-qubit gates are sure to diagonalise."""
+    if not all(map(is_numpy_constant, observable.data)) or not observable.has_diagonalizing_gates:
         return False
     if isinstance(observable, qml.ops.Prod):
-        return not observable.has_overlapping_wires and all(map(_local, observable.operands))
+        return not observable.has_overlapping_wires and all(
+            map(_has_local_eigenbasis, observable.operands)
+        )
     on_bits = observable.name == "Projector" and len(observable.data[0]) == len(observable.wires)
     return on_bits or (len(observable.wires) == 1 and observable.name == "Hadamard")
 
 
-class Readouts:
-    """Shares a tape's measurements among few `settings`."""
+class MeasurementGrouper:
+    """Shares the measurements of one qubit tape among few photonic circuits.
 
-    def __init__(self, chip: Chip, shots: bool, trainable: bool) -> None:
-        self.rails, self.mixed, self.shots = chip.rails, chip.noise.mixes, shots
-        self.settings: list[Setting] = []
+    Call `add` for each measurement. Then run one circuit for each of `settings`, and pass their
+    results to the functions that `add` returned.
+
+    Args:
+        optics: The circuit that precedes the measurements.
+        shots: Whether the tape has finite shots.
+        trainable: Whether any of its gates has a trainable parameter.
+    """
+
+    def __init__(self, optics: OpticsBuilder, shots: bool, trainable: bool) -> None:
+        self.rails, self.mixed, self.shots = optics.rails, optics.noise.makes_mixed_state, shots
+        self.settings: list[MeasurementSetting] = []
         # Amplitudes take one circuit where counts take 3^wires, but have no shift rule.
-        self._counted_wires = np.inf if self.mixed or shots else 4 if trainable else 1
+        self._max_tomography_wires = np.inf if self.mixed or shots else 4 if trainable else 1
 
-    def _place(self, turns: Turns) -> int:
+    def _setting_for(self, rotations: Rotations) -> int:
+        """Return the index of the first setting that can take `rotations`, or of a new one."""
         for index, setting in enumerate(self.settings):
-            if setting.admit(turns):
+            if setting.try_merge(rotations):
                 return index
-        self.settings.append(Setting(dict(turns)))
+        self.settings.append(MeasurementSetting(dict(rotations)))
         return len(self.settings) - 1
 
-    def _ask(self, index: int, measurement: Any) -> Reader:
+    def _request(self, index: int, measurement: MeasurementProcess) -> Extractor:
+        """Add a photonic measurement to a setting, and return the way to its result."""
         position = len(self.settings[index].measurements)
         self.settings[index].measurements.append(measurement)
         return lambda results: results[index][position]
 
-    def _wires(self, measurement: Any) -> list[Hashable]:
+    def _wires(self, measurement: MeasurementProcess) -> list[Hashable]:
         return measurement.wires.tolist() or list(self.rails)
 
-    def _eigenbasis(self, measurement: Any) -> int:
-        """The setting in which the bits on the measurement's wires label its eigenvalues."""
+    def _eigenbasis(self, measurement: MeasurementProcess) -> int:
+        """Return the index of a setting in which the measured bits label the eigenvalues."""
         gates = [] if measurement.obs is None else measurement.obs.diagonalizing_gates()
-        if any(len(gate.wires) > 1 or not all(map(is_plain, gate.data)) for gate in gates):
-            self.settings.append(Setting(gates=gates))
+        if any(len(gate.wires) > 1 or not all(map(is_numpy_constant, gate.data)) for gate in gates):
+            self.settings.append(MeasurementSetting(gates=gates))
             return len(self.settings) - 1
-        turns = dict.fromkeys(self._wires(measurement), AS_IS)
+        rotations = dict.fromkeys(self._wires(measurement), NO_ROTATION)
         for gate in gates:
-            turns[gate.wires[0]] = to_numpy(gate.matrix()) @ turns[gate.wires[0]]
-        return self._place(turns)
+            rotations[gate.wires[0]] = to_numpy(gate.matrix()) @ rotations[gate.wires[0]]
+        return self._setting_for(rotations)
 
-    def _parity(self, word: Any) -> tuple[int, Any]:
-        """The setting that reads a Pauli word, and the word as a photonic observable there."""
-        index = self._place({qubit: _TURNS[letter] for qubit, letter in word.items()})
+    def _parity(self, word: PauliWord) -> tuple[int, Operator]:
+        """Return the index of a setting for a Pauli word, and its photonic observable there."""
+        index = self._setting_for(
+            {qubit: _PAULI_ROTATIONS[letter] for qubit, letter in word.items()}
+        )
         ones = [self.rails[qubit][1] for qubit in word]
         return index, Parity(ones) if ones else qml.Identity(0)
 
-    def _grouped(self, sentence: paulis.Sentence) -> dict[int, Any]:
-        """The share of a sum that each setting reads."""
-        groups: dict[int, list[Any]] = {}
-        for word in sorted(sentence, key=len, reverse=True):
+    def _grouped(self, terms: paulis.PauliSum) -> dict[int, Operator]:
+        """Split a sum into photonic observables, by the index of the setting that measures each."""
+        groups: dict[int, list[Operator]] = {}
+        for word in sorted(terms, key=len, reverse=True):
             index, parity = self._parity(word)
-            groups.setdefault(index, []).append(qml.s_prod(sentence[word], parity))
+            groups.setdefault(index, []).append(qml.s_prod(terms[word], parity))
         if not groups:
-            return {self._place({}): qml.s_prod(0.0, qml.Identity(0))}
-        return {k: qml.sum(*terms) if len(terms) > 1 else terms[0] for k, terms in groups.items()}
+            return {self._setting_for({}): qml.s_prod(0.0, qml.Identity(0))}
+        return {k: qml.sum(*parts) if len(parts) > 1 else parts[0] for k, parts in groups.items()}
 
-    def _mean(self, groups: dict[int, Any]) -> Reader:
-        first, *rest = (self._ask(index, qml.expval(part)) for index, part in groups.items())
-        return lambda results: sum((reader(results) for reader in rest), first(results))
+    def _mean(self, groups: dict[int, Operator]) -> Extractor:
+        """Measure the mean of a sum whose parts are in different settings."""
+        first, *rest = (self._request(index, qml.expval(part)) for index, part in groups.items())
+        return lambda results: sum((extractor(results) for extractor in rest), first(results))
 
-    def _moment(self, measurement: Any) -> Reader:
+    def _moment(self, measurement: MeasurementProcess) -> Extractor:
+        """Measure a mean or a variance: in its eigenbasis, from amplitudes, or by Pauli words."""
         observable, wires = measurement.obs, self._wires(measurement)
-        variance = isinstance(measurement, kinds.VarianceMP)
-        if observable is None or (observable.pauli_rep is None and _local(observable)):
+        variance = isinstance(measurement, VarianceMP)
+        if observable is None or (
+            observable.pauli_rep is None and _has_local_eigenbasis(observable)
+        ):
             patterns = (sum(each, ()) for each in product([(1, 0), (0, 1)], repeat=len(wires)))
-            values: Any = dict(zip(patterns, to_numpy(measurement.eigvals()).tolist()))
+            values = dict(zip(patterns, to_numpy(measurement.eigvals()).tolist()))
             rails = [rail for qubit in wires for rail in self.rails[qubit]]
             groups = {self._eigenbasis(measurement): DiagonalObservable(values, rails)}
-        elif self._widest_matrix(observable) > max(self._counted_wires, 3):
+        elif self._widest_matrix(observable) > max(self._max_tomography_wires, 3):
             return self._from_amplitudes(measurement)
         else:
-            sentence = paulis.sentence_of(observable)
-            groups = self._grouped(sentence)
+            terms = paulis.pauli_sum_of(observable)
+            groups = self._grouped(terms)
         if not variance:
             return self._mean(groups)
         if len(groups) == 1:
-            return self._ask(next(iter(groups)), qml.var(*groups.values()))
+            return self._request(next(iter(groups)), qml.var(*groups.values()))
         mean = self._mean(groups)
-        square = self._mean(self._grouped(paulis.real_part(paulis.times(sentence, sentence))))
+        square = self._mean(self._grouped(paulis.real_part(paulis.multiply(terms, terms))))
         return lambda results: square(results) - mean(results) ** 2
 
-    def _widest_matrix(self, observable: Any) -> int:
+    def _widest_matrix(self, observable: Operator) -> int:
+        """Return the most wires of any term that must be expanded through its matrix."""
         if observable.pauli_rep is not None:
             return 0
         if isinstance(observable, qml.ops.SProd):
@@ -157,7 +213,8 @@ class Readouts:
             return max(map(self._widest_matrix, observable.operands))
         return len(observable.wires)
 
-    def _from_amplitudes(self, measurement: Any) -> Reader:
+    def _from_amplitudes(self, measurement: MeasurementProcess) -> Extractor:
+        """Compute a measurement from the simulated state, which must be pure."""
         if self.mixed:
             raise FockgradError(
                 f"dual_rail: the `measurement` {measurement} needs a pure state, but "
@@ -167,62 +224,66 @@ class Readouts:
         index = next((k for k, setting in enumerate(self.settings) if setting.amplitudes), None)
         if index is None:
             index = len(self.settings)
-            self.settings.append(Setting(measurements=[qml.state()], amplitudes=True))
+            self.settings.append(MeasurementSetting(measurements=[qml.state()], amplitudes=True))
         order = list(self.rails)
 
-        def read(results: Sequence[Sequence[Any]]) -> Any:
+        def extract(results: SettingResults) -> ResultTree:
             state = results[index][0]
             if isinstance(measurement, _MOMENTS):
                 mean, square = paulis.moments(measurement.obs, state, order)
-                return square - mean**2 if isinstance(measurement, kinds.VarianceMP) else mean
-            return _numbered(measurement, order).process_state(state, _range(order))
+                return square - mean**2 if isinstance(measurement, VarianceMP) else mean
+            return _on_positions(measurement, order).process_state(state, _positions(order))
 
-        return read
+        return extract
 
-    def _from_tomography(self, measurement: Any) -> Reader:
+    def _from_tomography(self, measurement: MeasurementProcess) -> Extractor:
+        """Compute a function of a density matrix from the means of all its Pauli words."""
         wires = self._wires(measurement)
         words = list(paulis.words_on(wires))
         placed = {word: self._parity(word) for word in sorted(words, key=len, reverse=True)}
-        readers = [self._ask(placed[word][0], qml.expval(placed[word][1])) for word in words]
+        extractors = [self._request(placed[word][0], qml.expval(placed[word][1])) for word in words]
 
-        def read(results: Sequence[Sequence[Any]]) -> Any:
-            means = qml.math.stack([reader(results) for reader in readers], axis=-1)
+        def extract(results: SettingResults) -> ResultTree:
+            means = qml.math.stack([extractor(results) for extractor in extractors], axis=-1)
             matrix = paulis.density_matrix(means, len(wires))
-            if isinstance(measurement, kinds.DensityMatrixMP):
+            if isinstance(measurement, DensityMatrixMP):
                 return matrix
-            return _numbered(measurement, wires).process_density_matrix(matrix, _range(wires))
+            return _on_positions(measurement, wires).process_density_matrix(
+                matrix, _positions(wires)
+            )
 
-        return read
+        return extract
 
-    def _from_samples(self, measurement: Any) -> Reader:
+    def _from_samples(self, measurement: MeasurementProcess) -> Extractor:
+        """Compute a measurement from sampled bits. A qubit's bit is its second rail's reading."""
         if not self.shots:
             raise _refusal(measurement, "made of samples, but `shots` is None. Set shots.")
         wires = self._wires(measurement)
         ones = [self.rails[qubit][1] for qubit in wires]
-        bits = self._ask(self._eigenbasis(measurement), qml.sample(wires=ones))
+        bits = self._request(self._eigenbasis(measurement), qml.sample(wires=ones))
 
-        def read(results: Sequence[Sequence[Any]]) -> Any:
+        def extract(results: SettingResults) -> ResultTree:
             found = bits(results)
             if is_traced(found):
                 return measurement.process_samples(found, qml.wires.Wires(wires))
             value = measurement.process_samples(to_numpy(found), qml.wires.Wires(wires))
             return qml.math.convert_like(value, found) if isinstance(value, np.ndarray) else value
 
-        return read
+        return extract
 
-    def add(self, measurement: Any) -> Reader:
-        """Plan one measurement, and return the function that reads its result."""
+    def add(self, measurement: MeasurementProcess) -> Extractor:
+        """Make room for one qubit measurement, and return the function that gives its result."""
         if isinstance(measurement, SuccessProbability):
-            return self._ask(self._place({}), measurement)
+            return self._request(self._setting_for({}), measurement)
         if measurement.obs is not None and _is_photonic(measurement.obs):
             raise _refusal(measurement, "photonic. Measure qubit observables, such as `qml.Z`.")
         if isinstance(measurement, _MOMENTS):
             return self._moment(measurement)
-        if isinstance(measurement, kinds.ProbabilityMP):
+        if isinstance(measurement, ProbabilityMP):
             rails = [rail for qubit in self._wires(measurement) for rail in self.rails[qubit]]
-            return self._ask(self._eigenbasis(measurement), qml.probs(wires=rails))
-        of_state = isinstance(measurement, kinds.StateMeasurement)
-        if isinstance(measurement, kinds.SampleMeasurement) and (self.shots or not of_state):
+            return self._request(self._eigenbasis(measurement), qml.probs(wires=rails))
+        of_state = isinstance(measurement, StateMeasurement)
+        if isinstance(measurement, SampleMeasurement) and (self.shots or not of_state):
             return self._from_samples(measurement)
         if not of_state:
             raise _refusal(
@@ -232,6 +293,9 @@ class Readouts:
             )
         if self.shots:
             raise _refusal(measurement, "not accepted with finite shots. Set `shots` to None.")
-        if isinstance(measurement, _MATRICES) and len(measurement.wires) <= self._counted_wires:
+        if (
+            isinstance(measurement, _OF_DENSITY_MATRIX)
+            and len(measurement.wires) <= self._max_tomography_wires
+        ):
             return self._from_tomography(measurement)
         return self._from_amplitudes(measurement)

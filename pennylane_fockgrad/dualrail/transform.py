@@ -1,24 +1,35 @@
-"""The transform from a qubit circuit to a photonic one."""
+"""`dual_rail`, the transform from a qubit tape to the photonic tapes that give its results.
 
-from collections.abc import Callable, Hashable, Sequence
+The device `fockgrad.dualrail` applies the same `encode` to every tape that it is given.
+"""
+
+from collections.abc import Hashable, Iterable
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn, ResultBatch
 
 from ..arguments import refuse_unknown_options
 from ..errors import UnsupportedError, WiresError
 from ..ops.detection import RepeatUntilSuccess
 from ..ops.validation import check_wires
-from ..tensors import unwrap_single
-from .decompose import is_trainable, takes_arrays
-from .gates import Chip, Noise
-from .measurements import AS_IS, Readouts, Setting
+from ..tensors import ResultTree, unwrap_single
+from .decompose import has_array_parameter, is_trainable
+from .gates import Noise, OpticsBuilder
+from .measurements import NO_ROTATION, MeasurementGrouper, MeasurementSetting
 
-Batch = tuple[list[Any], Callable[[Sequence[Any]], Any]]
+#: What a PennyLane transform returns: tapes, and the function that combines their results.
+TapesAndPostprocessing: TypeAlias = tuple[list[QuantumScript], PostprocessingFn]
+
+#: The qubits in order, or their number. None stands for those that the circuit uses.
+Qubits: TypeAlias = int | Iterable[Hashable] | None
 
 
-def _qubits(tape: Any, wires: Any) -> list[Hashable]:
+def _qubits(tape: QuantumScript, wires: Qubits) -> list[Hashable]:
+    """Return the labels of the qubits, in the order in which they get their rails."""
     used = tape.wires.tolist()
     if wires is None and used:
         return list(range(len(used))) if set(used) == set(range(len(used))) else used
@@ -31,8 +42,8 @@ def _qubits(tape: Any, wires: Any) -> list[Hashable]:
     return qubits.tolist()
 
 
-def _deferred(tape: Any) -> Any:
-    """The tape with its mid-circuit measurements moved to the end."""
+def _deferred(tape: QuantumScript) -> QuantumScript:
+    """Return the tape with its mid-circuit measurements moved to the end."""
     found = [op for op in tape.operations if isinstance(op, qml.ops.MidMeasure)]
     for op in found:
         if op.postselect is not None:
@@ -43,52 +54,62 @@ def _deferred(tape: Any) -> Any:
     return qml.defer_measurements(tape)[0][0] if found else tape
 
 
-def _keeps_batch(op: Any) -> bool:
-    """Whether a decomposition can be trusted to carry a batch: those of matrices cannot."""
-    if op.batch_size is None or not takes_arrays(op):
+def _keeps_batch(op: Operator) -> bool:
+    """Say whether the decomposition of `op` carries its batch axis. Those of matrices do not."""
+    if op.batch_size is None or not has_array_parameter(op):
         return True
     return op.name == "AngleEmbedding" or (op.name == "QubitUnitary" and len(op.wires) == 1)
 
 
-def _photonic_tape(tape: Any, chip: Chip, setting: Setting) -> Any:
-    chip = chip.copy()
-    chip.apply(setting.gates)
-    for qubit, matrix in setting.turns.items():
-        if matrix is not AS_IS:
-            chip.turn(qubit, matrix)
-    operations = chip.finish(with_phase=setting.amplitudes)
+def _photonic_tape(
+    tape: QuantumScript, optics: OpticsBuilder, setting: MeasurementSetting
+) -> QuantumScript:
+    """Return the circuit in `optics`, followed by one setting's rotations and measurements."""
+    optics = optics.copy()
+    optics.apply(setting.gates)
+    for qubit, matrix in setting.rotations.items():
+        if matrix is not NO_ROTATION:
+            optics.apply_matrix(qubit, matrix)
+    operations = optics.finish(with_phase=setting.amplitudes)
     if setting.amplitudes:  # A run that loses a photon is never kept, so the state stays pure.
-        operations = [op for op in operations if op.name != "Loss" or not chip.noise.transmission]
+        operations = [op for op in operations if op.name != "Loss" or not optics.noise.transmission]
     if tape.shots:
         operations.append(RepeatUntilSuccess(0))
-    result = qml.tape.QuantumScript(operations, setting.measurements, tape.shots)
+    result = QuantumScript(operations, setting.measurements, tape.shots)
     parameters = result.get_parameters(trainable_only=False)
     result.trainable_params = qml.math.get_trainable_indices(parameters)
     return result
 
 
-def _encode_one(tape: Any, qubits: list[Hashable], noise: Noise) -> Batch:
-    chip = Chip(qubits, noise)
-    chip.apply(tape.operations)
+def _encode_one(
+    tape: QuantumScript, qubits: list[Hashable], noise: Noise
+) -> TapesAndPostprocessing:
+    """Encode a tape whose batch, if it has one, survives decomposition."""
+    optics = OpticsBuilder(qubits, noise)
+    optics.apply(tape.operations)
     trainable = any(is_trainable(v) for op in tape.operations for v in op.data)
-    readouts = Readouts(chip, bool(tape.shots), trainable)
-    readers = [readouts.add(measurement) for measurement in tape.measurements]
-    settings = readouts.settings or [Setting()]
+    grouper = MeasurementGrouper(optics, bool(tape.shots), trainable)
+    extractors = [grouper.add(measurement) for measurement in tape.measurements]
+    settings = grouper.settings or [MeasurementSetting()]
 
-    def entry(results: Sequence[Any]) -> Any:
+    def one_shot_entry(results: ResultBatch) -> ResultTree:
         listed = [r if len(s.measurements) > 1 else (r,) for r, s in zip(results, settings)]
-        return unwrap_single([reader(listed) for reader in readers])
+        return unwrap_single([extract(listed) for extract in extractors])
 
-    def postprocess(results: Sequence[Any]) -> Any:
+    def postprocess(results: ResultBatch) -> ResultTree:
         with qml.QueuingManager.stop_recording():
             partitioned = tape.shots.has_partitioned_shots
-            return tuple(map(entry, zip(*results))) if partitioned else entry(results)
+            return (
+                tuple(map(one_shot_entry, zip(*results)))
+                if partitioned
+                else one_shot_entry(results)
+            )
 
-    return [_photonic_tape(tape, chip, setting) for setting in settings], postprocess
+    return [_photonic_tape(tape, optics, setting) for setting in settings], postprocess
 
 
-def encode(tape: Any, wires: Any, noise: Noise) -> Batch:
-    """The photonic tapes of a qubit tape, and the way from their results to its own."""
+def encode(tape: QuantumScript, wires: Qubits, noise: Noise) -> TapesAndPostprocessing:
+    """Return the photonic tapes of a qubit tape, and the way from their results to its own."""
     with qml.QueuingManager.stop_recording():
         qubits, tape = _qubits(tape, wires), _deferred(tape)
         qubits += [wire for wire in tape.wires if wire not in qubits]  # They hold measured bits.
@@ -97,32 +118,33 @@ def encode(tape: Any, wires: Any, noise: Noise) -> Batch:
         samples, stack = qml.transforms.broadcast_expand(tape)
         parts = [_encode_one(sample, qubits, noise) for sample in samples]
 
-    def postprocess(results: Sequence[Any]) -> Any:
+    def postprocess(results: ResultBatch) -> ResultTree:
         supply = iter(results)
-        return stack([read([next(supply) for _ in tapes]) for tapes, read in parts])
+        return stack([combine([next(supply) for _ in tapes]) for tapes, combine in parts])
 
     return [each for tapes, _ in parts for each in tapes], postprocess
 
 
 @qml.transform
 def dual_rail(
-    tape: Any,
-    wires: Any = None,
+    tape: QuantumScript,
+    wires: Qubits = None,
     *,
     transmission: float = 1.0,
     indistinguishability: float = 1.0,
     g2: float = 0.0,
-    **unknown: Any,
-) -> Batch:
-    """|0> = |1, 0>, |1> = |0, 1>: run a qubit circuit on photons.
+    **unknown: object,
+) -> TapesAndPostprocessing:
+    """Run a qubit circuit on photons, with one photon on two wires for each qubit.
 
-    Qubit number k is one photon on wires 2k and 2k + 1. One-qubit gates become MZIs and phases. CZ
-    becomes Knill's heralded gate, which succeeds with probability 2/27, on two ancilla wires after
-    the qubits' own. Every other gate goes through PennyLane's decompositions.
+    Qubit number k is on wires 2k and 2k + 1, with |0> = |1, 0> and |1> = |0, 1>. One-qubit gates
+    become MZIs and phases. CZ becomes Knill's heralded gate, which succeeds with probability 2/27,
+    on two ancilla wires after the qubits' own. Every other gate goes through PennyLane's
+    decompositions.
 
     A run is kept if every herald fires and each qubit ends as one photon. Results are conditional
-    on that and have the qubit circuit's shapes, and shots count kept runs.
-    `fg.success_probability()` gives the share of runs that is kept.
+    on that, and shots count kept runs. `fg.success_probability()` gives the share of runs that is
+    kept.
 
     Args:
         tape: A QNode on a photonic device, a quantum function or a tape, with qubit gates.
@@ -130,6 +152,26 @@ def dual_rail(
         transmission: The probability that a photon gets from its source to a detector.
         indistinguishability: The Hong-Ou-Mandel visibility of the sources, as in `FockState`.
         g2: The second-order correlation of the sources, as in `FockState`.
+
+    Returns:
+        For a QNode or a quantum function, another one, whose results have the qubit circuit's
+        shapes. For a tape, one photonic tape for each basis that is measured, and the function
+        that combines their results.
+
+    Examples:
+        A Bell pair takes one CZ, so 2 runs in 27 are kept.
+
+        >>> @fg.dual_rail
+        ... @qml.qnode(qml.device("fockgrad.fock"))
+        ... def bell():
+        ...     qml.Hadamard(0)
+        ...     qml.CNOT([0, 1])
+        ...     return qml.probs(wires=[0, 1]), fg.success_probability()
+        >>> probabilities, success = bell()
+        >>> probabilities.round(6)
+        array([0.5, 0. , 0. , 0.5])
+        >>> print(round(27 * success, 6))
+        2.0
     """
     options = ("wires", "transmission", "indistinguishability", "g2")
     refuse_unknown_options("dual_rail", unknown, options)
