@@ -31,6 +31,11 @@ class Detector(ABC):
     deterministic: ClassVar[bool] = False
 
     @property
+    def herald_name(self) -> str:
+        """What to call it in the key of a picture, where it heralds."""
+        return f"heralding {self.name}"
+
+    @property
     @abstractmethod
     def max_reading(self) -> float:
         """The largest reading that any light can give, or infinity."""
@@ -60,6 +65,7 @@ class NumberResolvingDetector(Detector):
     """An ideal photon counter, which every mode has unless the circuit gives it another."""
 
     name = "photon counter"
+    herald_name = "herald"
     resolves_number = True
     deterministic = True
 
@@ -79,6 +85,7 @@ class ClickDetector(Detector):
     """A threshold detector, which reads 1 for any number of photons above 0."""
 
     name = "click detector"
+    herald_name = "click herald"
     deterministic = True
 
     @property

@@ -1,20 +1,26 @@
-"""The axes and the colours that all pictures share."""
+"""The axes and the colours that all pictures share, and the late import of matplotlib."""
 
-from typing import Any
+from __future__ import annotations
+
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from ..errors import FockgradError
 from ..extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 INK, FAINT, PAPER = "#37474f", "#b0bec5", "#ffffff"
 BLUE, ORANGE, RED, PURPLE = "#0072b2", "#e69f00", "#d1342b", "#8e44ad"
 
 
-def matplotlib(module: str) -> Any:
-    """A module of matplotlib, or an error that says how to install it."""
+def matplotlib(module: str) -> ModuleType:
+    """Import a module of matplotlib, or raise an error that says how to install it."""
     return require(f"matplotlib.{module}", "plot")
 
 
-def axes(owner: str, ax: Any, size: tuple[float, float] = (6.0, 3.4)) -> Any:
+def axes(owner: str, ax: Axes | None, size: tuple[float, float] = (6.0, 3.4)) -> Axes:
     """Return `ax`, or else the axes of a new figure of `size` inches."""
     if ax is None:
         return matplotlib("pyplot").subplots(figsize=size, layout="constrained")[1]

@@ -1,9 +1,17 @@
-"""A QNode drawn as an interferometer."""
+"""`plot.circuit`, which draws a QNode as an interferometer.
 
-from collections.abc import Callable
+This module lowers the QNode and asks for its shift plan. `layout` then places the steps, and
+`symbols` draws them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
+
+import pennylane as qml
 
 from ..errors import FockgradError
 from ..gradients.options import Options
@@ -16,9 +24,17 @@ from .canvas import axes
 from .layout import Layout
 from .symbols import Painter
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _entries(tape: Any, lowered: Lowered, wires: Any, options: Options) -> tuple[PlanEntry, ...]:
-    """The plan, for as much of the circuit as GPSR can differentiate."""
+
+def _plan_entries(
+    tape: qml.tape.QuantumScript,
+    lowered: Lowered,
+    wires: Sequence[Hashable] | None,
+    options: Options,
+) -> tuple[PlanEntry, ...]:
+    """Return the shift plan's entries, for as much of the circuit as GPSR can differentiate."""
     if any(
         measurement.kind in ("sample", "counts", "state") for measurement in lowered.measurements
     ):
@@ -28,8 +44,8 @@ def _entries(tape: Any, lowered: Lowered, wires: Any, options: Options) -> tuple
     return plan_tape(tape.copy(trainable_params=kept), wires, options).entries
 
 
-def _chosen(cones: Any, slots: dict[str, int], entries: tuple[PlanEntry, ...]) -> str:
-    """The label of the parameter that `cones` names."""
+def _chosen_label(cones: str | int, indices: dict[str, int], entries: tuple[PlanEntry, ...]) -> str:
+    """Return the label that `cones` names. `indices` has the parameter index of each label."""
     label = cones
     if (
         isinstance(cones, Integral)
@@ -37,9 +53,9 @@ def _chosen(cones: Any, slots: dict[str, int], entries: tuple[PlanEntry, ...]) -
         and 0 <= int(cones) < len(entries)
     ):
         label = entries[int(cones)].label
-    if isinstance(label, str) and label in slots:
+    if isinstance(label, str) and label in indices:
         return label
-    near = get_close_matches(str(cones), slots, n=3) or list(slots)[:3]
+    near = get_close_matches(str(cones), indices, n=3) or list(indices)[:3]
     raise FockgradError(
         f"plot.circuit: `cones` must name an angle or a transmission, but got {cones!r}. Pass a "
         f"label, such as one of {near}, or the number of one of the {len(entries)} row(s) of "
@@ -48,6 +64,7 @@ def _chosen(cones: Any, slots: dict[str, int], entries: tuple[PlanEntry, ...]) -
 
 
 def _figure_size(layout: Layout) -> tuple[float, float]:
+    """Return a width and a height in inches that keep the symbols legible."""
     length, rows = layout.end + 2 + 1.4 * len(layout.circuit.post_selections), len(layout.wires)
     unit = min(max(11 / length, 0.15), 0.34, 38 / length)
     pitch = min(max(1.7 * unit, 0.3), 0.55, 20 / rows)
@@ -55,16 +72,16 @@ def _figure_size(layout: Layout) -> tuple[float, float]:
 
 
 def circuit(
-    qnode: Any,
+    qnode: qml.QNode,
     *,
     cones: str | int | None = None,
     shifts: bool = True,
-    ax: Any = None,
-    **gpsr_options: Any,
-) -> Callable[..., Any]:
-    """Return a function of the QNode's arguments that draws it and returns the axes.
+    ax: Axes | None = None,
+    **gpsr_options: object,
+) -> Callable[..., Axes]:
+    """Draw a QNode as an interferometer, with its sources, detectors and conditions.
 
-    Every gate appears as the couplers and phases that it expands into. Nothing is run.
+    Every gate appears as the couplers, phases and matrices that it expands into. Nothing is run.
 
     Args:
         qnode: The QNode.
@@ -74,37 +91,54 @@ def circuit(
             Samples, counts and states have no shift rule, and so no colours.
         ax: The axes to draw on. By default a new figure, sized to fit.
         **gpsr_options: As for `shift_plan`.
+
+    Returns:
+        A function of the QNode's arguments, which draws the circuit and returns the matplotlib
+        axes.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def interferometer(phi):
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     fg.PhaseShifter(phi, wires=0)
+        ...     fg.Coupler(wires=[0, 1])
+        ...     return qml.probs()
+        >>> ax = fg.plot.circuit(interferometer, cones=0)(0.3)
+        >>> ax.get_title()
+        '2:PhaseShifter.phi: 4 shifts'
     """
     qnode = check_qnode("plot.circuit", qnode)
     options = qnode_options(qnode, gpsr_options)
 
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: object, **kwargs: object) -> Axes:
         tape, wires = native_tape(record_trainable(qnode, args, kwargs)), qnode.device.wires
         lowered = lower(tape, wires)
         if not lowered.circuit.wires:
             raise FockgradError("plot.circuit: `qnode` has no wires. Add a FockState or a gate.")
-        slots = {
-            label: slot
+        indices = {
+            label: index
             for parameter in lowered.circuit.parameters
             if parameter.kind != "matrix"
-            for label, slot in zip(parameter.labels(), parameter.indices)
+            for label, index in zip(parameter.labels(), parameter.indices)
         }
         planned = shifts or isinstance(cones, Integral)
-        entries = _entries(tape, lowered, wires, options) if planned else ()
-        counts = {slots[e.label]: len(e.shifts) for e in entries if shifts and e.label in slots}
-        label = None if cones is None else _chosen(cones, slots, entries)
+        entries = _plan_entries(tape, lowered, wires, options) if planned else ()
+        counts = {indices[e.label]: len(e.shifts) for e in entries if shifts and e.label in indices}
+        label = None if cones is None else _chosen_label(cones, indices, entries)
 
         layout = Layout(lowered.circuit)
         painter = Painter(axes("circuit", ax, _figure_size(layout)), layout)
         painter.sources()
         painter.waveguides()
-        painter.blocks()
-        painter.parameters(counts)
-        painter.detectors(lowered.measurements)
-        painter.selections()
+        painter.matrices()
+        painter.phases_and_losses(counts)
+        painter.heralds()
+        painter.outputs(lowered.measurements)
+        painter.post_selections()
         if label is not None:
-            painter.cones(slots[label])
-            cost = f": {counts[slots[label]]} shifts" if slots[label] in counts else ""
+            painter.cones(indices[label])
+            cost = f": {counts[indices[label]]} shifts" if indices[label] in counts else ""
             painter.ax.set_title(label + cost, size=10)
         painter.frame()
         return painter.ax

@@ -1,80 +1,125 @@
-"""The symbols of a circuit's picture. Each kind is one artist, found by its `gid`."""
+"""Draws the symbols of a circuit's picture, at the positions that a `Layout` gives.
+
+Each kind of symbol is one matplotlib artist, whose `gid` is its name in the legend. Gates are known
+here only as steps, and detectors and conditions only by their interfaces, so a new one of any of
+them needs no drawing code.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..lowering.measurements import Measurement
-from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
+from ..model.arrays import FloatArray
+from ..model.detectors import Detector
+from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE, Step, StepKind
 from .canvas import BLUE, FAINT, INK, ORANGE, PAPER, PURPLE, RED, matplotlib
-from .layout import WIDTH, Layout
+from .layout import WIDTH, Layout, Point
 
-Point = tuple[float, float]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
+# The outlines of the markers that matplotlib lacks.
 _ARC = np.linspace(-np.pi / 2, np.pi / 2, 17)
 _DETECTOR = [(-0.8, 1), (-0.8, -1), *zip(np.cos(_ARC) - 0.1, np.sin(_ARC)), (-0.8, 1)]
 _PHASE = [(-0.5, -1), (0.5, -1), (0.5, 1), (-0.5, 1), (-0.5, -1)]
 
 
-class Painter:
-    """Draws one layout on `ax`, with symbols as large as the axes leave room for."""
+class _DetectorSymbol(NamedTuple):
+    """A detector's name in the legend, and its colours."""
 
-    def __init__(self, ax: Any, layout: Layout) -> None:
+    name: str
+    face: str
+    edge: str
+
+    @classmethod
+    def of(cls, detector: Detector, name: str, colour: str) -> _DetectorSymbol:
+        """Return a solid symbol for a detector that counts photons, and else a hollow one."""
+        return cls(name, colour if detector.resolves_number else PAPER, colour)
+
+
+class Painter:
+    """Draws one layout on `ax`, with symbols as large as the axes leave room for.
+
+    Each public method draws one part of the picture. Call `frame` last, since its legend lists
+    what the others drew.
+    """
+
+    def __init__(self, ax: Axes, layout: Layout) -> None:
         self.ax, self.layout, self.circuit = ax, layout, layout.circuit
-        self.key: dict[str, Any] = {}
+        self.legend: dict[str, Line2D] = {}
         width, height = ax.bbox.size * 72 / ax.figure.dpi
         pitch = height / (len(layout.wires) + 0.4)
         self.size = min(0.6 * pitch, 1.05 * width / (layout.end + 2), 17.0)  # In points.
         self.stroke = min(0.4 + self.size / 11, 1.7)
 
-    def places(self, kind: int) -> list[tuple[int, Point]]:
-        """Return (parameter index or ordinal, position) for each one-mode step of a kind."""
+    def _steps(self, *kinds: StepKind) -> list[tuple[Step, Point]]:
+        """Return each step of these one-mode kinds, with its position."""
         return [
-            (
-                step.parameter_index if step.ordinal < 0 else step.ordinal,
-                (self.layout.x[index], self.layout.row[step.modes[0]]),
-            )
+            (step, self.layout.position(index))
             for index, step in enumerate(self.circuit.steps)
-            if step.kind == kind
+            if step.kind in kinds
         ]
 
-    def _explain(self, name: str, **style: Any) -> None:
-        self.key.setdefault(name, matplotlib("lines").Line2D([], [], label=name, **style))
+    def _add_to_legend(self, name: str, **style: object) -> None:
+        self.legend.setdefault(name, matplotlib("lines").Line2D([], [], label=name, **style))
 
-    def _lines(self, name: str, lines: Sequence[Any], colour: str, bold: float, z: float) -> None:
+    def _lines(
+        self,
+        name: str,
+        lines: Sequence[Sequence[Point] | FloatArray],
+        colour: str,
+        bold: float,
+        z: float,
+    ) -> None:
+        """Draw paths as one artist, `bold` times as thick as a waveguide, at the depth `z`."""
         if lines:
             style = {"colors": colour, "linewidths": bold * self.stroke, "capstyle": "round"}
             kind = matplotlib("collections").LineCollection
             self.ax.add_collection(kind(lines, gid=name, zorder=z, **style))
 
     def _marks(
-        self, name: str, points: Sequence[Point], marker: Any, face: str, edge: str, scale: float
+        self,
+        name: str,
+        points: Sequence[Point],
+        marker: str | Sequence[Point],
+        face: str,
+        edge: str,
+        scale: float,
     ) -> None:
+        """Draw a marker at each point as one artist, and add it to the legend."""
         if points:
             style = {"facecolors": face, "edgecolors": edge, "linewidths": 0.7 * self.stroke}
             area = (scale * self.size) ** 2
             self.ax.scatter(*zip(*points), area, marker=marker, gid=name, zorder=5, **style)
-            self._explain(name, marker=marker, mfc=face, mec=edge, ms=8, ls="")
+            self._add_to_legend(name, marker=marker, mfc=face, mec=edge, ms=8, ls="")
 
-    def _text(self, point: Point, text: str, colour: str, scale: float, **style: Any) -> None:
+    def _text(self, point: Point, text: str, colour: str, scale: float, **style: object) -> None:
         style |= {"ha": "center", "va": "center_baseline", "zorder": 6}
         self.ax.text(*point, text, color=colour, size=scale * self.size, **style)
 
     def waveguides(self) -> None:
-        """The guides, and a link for each coupler between distant wires."""
+        """Draw the waveguides, and a link for each coupler between distant wires."""
         layout, links = self.layout, []
-        self._lines("waveguide", [guide.points for guide in layout.guides], INK, 1, 2)
+        self._lines("waveguide", [guide.points for guide in layout.waveguides], INK, 1, 2)
         for index, step in enumerate(self.circuit.steps):
             if step.kind == COUPLER and np.ptp(layout.rows(index)) > 1:
-                links.append([(layout.x[index], layout.tip(index, mode)) for mode in step.modes])
+                links.append(
+                    [(layout.x[index], layout.coupler_y(index, mode)) for mode in step.modes]
+                )
         if links:
             self._lines("distant coupler", links, "#78909c", 0.8, 1.5)
             self.ax.scatter(*np.reshape(links, (-1, 2)).T, (0.25 * self.size) ** 2, INK, lw=0)
-            self._explain("distant coupler", color="#78909c", marker="o", ms=3, mfc=INK, mec=INK)
+            self._add_to_legend(
+                "distant coupler", color="#78909c", marker="o", ms=3, mfc=INK, mec=INK
+            )
 
-    def blocks(self) -> None:
-        """A box for each matrix. Wires that it leaves alone pass in front of it."""
+    def matrices(self) -> None:
+        """Draw a box for each matrix step. Wires that it leaves alone pass in front of it."""
         for index, step in enumerate(self.circuit.steps):
             if step.kind != MATRIX:
                 continue
@@ -88,20 +133,27 @@ class Painter:
             y = min(rows) if passing else float(np.mean(rows))
             self._text((x, y), "$U$" if step.scale > 0 else r"$U^\dagger$", INK, 0.85)
 
-    def parameters(self, shifts: Mapping[int, int]) -> None:
-        """Phases and losses. Those with a count in `shifts` are coloured by it."""
+    def phases_and_losses(self, shifts: Mapping[int, int]) -> None:
+        """Draw the phases and losses, coloured by their number of shifted circuits.
+
+        Args:
+            shifts: That number for each trainable parameter index. Other steps, the constant
+                phases among them, are left white.
+        """
         counts, coloured = sorted({0, *shifts.values()}), None
         for kind, name, marker, scale in ((PHASE, "phase", _PHASE, 0.9), (LOSS, "loss", "v", 0.75)):
-            places = self.places(kind)
-            fixed = [point for slot, point in places if slot not in shifts]
+            steps = [(step.parameter_index, point) for step, point in self._steps(kind)]
+            fixed = [point for index, point in steps if index not in shifts]
             self._marks(f"fixed {name}" if shifts else name, fixed, marker, PAPER, INK, 0.8 * scale)
-            if trained := [(*point, shifts[slot]) for slot, point in places if slot in shifts]:
+            if trained := [(*point, shifts[index]) for index, point in steps if index in shifts]:
                 x, y, values = zip(*trained)
                 style = {"marker": marker, "edgecolors": INK, "linewidths": 0.4 * self.stroke}
                 style |= {"cmap": "viridis", "vmin": 0, "vmax": max(counts[-1], 2), "zorder": 5}
                 area = (scale * self.size) ** 2
                 coloured = self.ax.scatter(x, y, area, values, gid=f"trainable {name}", **style)
-                self._explain(f"trainable {name}", marker=marker, mfc="#21918c", mec=INK, ls="")
+                self._add_to_legend(
+                    f"trainable {name}", marker=marker, mfc="#21918c", mec=INK, ls=""
+                )
         if coloured is not None:
             bar = self.ax.figure.colorbar(coloured, ax=self.ax, pad=0.015, shrink=0.85, aspect=22)
             bar.set_label("shifts")
@@ -109,15 +161,16 @@ class Painter:
             bar.set_ticks(counts if len(counts) < 10 else spaced)
 
     def sources(self) -> None:
-        """A disc for each source. Those of one superposition are tied together."""
-        points, joint = dict(self.places(SOURCE)), set[int]()
+        """Draw a disc for each source. Those of one superposition are tied together."""
+        points = {step.ordinal: point for step, point in self._steps(SOURCE)}
+        superposed: set[int] = set()
         for members, _ in self.circuit.superpositions:
-            joint.update(members)
+            superposed.update(members)
             self._lines("superposition", [[points[k] for k in members]], PURPLE, 1.2, 1.5)
         kinds: dict[tuple[str, str], list[Point]] = {}
         for k, source in enumerate(self.circuit.sources):
             kind, text = ("photons", RED), str(source.photons)
-            if k in joint:
+            if k in superposed:
                 kind, text = ("superposed photons", PURPLE), r"$\psi$"
             elif not source.ideal:
                 kind = ("imperfect photons", "#c77c72")
@@ -126,60 +179,60 @@ class Painter:
         for (name, colour), found in kinds.items():
             self._marks(name, found, "o", colour, colour, 1)
 
-    def detectors(self, measurements: Sequence[Measurement]) -> None:
-        """Heralds with their readings, and the end of each wire that is read."""
+    def _detector_marks(self, placed: Sequence[tuple[_DetectorSymbol, Point]]) -> None:
+        for symbol in dict.fromkeys(symbol for symbol, _ in placed):
+            points = [point for other, point in placed if other == symbol]
+            self._marks(symbol.name, points, _DETECTOR, symbol.face, symbol.edge, 1)
+
+    def heralds(self) -> None:
+        """Draw the detector of each herald, with the reading that it must show."""
+        placed = []
+        for step, point in self._steps(HERALD):
+            herald = self.circuit.heralds[step.ordinal]
+            detector = self.circuit.detectors[herald.mode]
+            symbol = _DetectorSymbol.of(detector, detector.herald_name, BLUE)
+            placed.append((symbol, point))
+            ink = BLUE if symbol.face == PAPER else PAPER
+            self._text(point, herald.label, ink, 0.68, weight="bold")
+        self._detector_marks(placed)
+
+    def outputs(self, measurements: Sequence[Measurement]) -> None:
+        """Draw the end of each wire: its detector, or an arrow if its state is what is measured.
+
+        A photon counter that nothing uses is left out, since every wire has one by default.
+        """
         circuit, end, row = self.circuit, self.layout.end, self.layout.row
-        kinds: dict[tuple[str, str, str], list[Point]] = {}
-        for slot, point in self.places(HERALD):
-            herald = circuit.heralds[slot]
-            click = herald.mode in circuit.unresolved
-            kind = (
-                (circuit.detectors[herald.mode].name.replace("detector", "herald"), PAPER, BLUE)
-                if click
-                else ("herald", BLUE, BLUE)
-            )
-            kinds.setdefault(kind, []).append(point)
-            self._text(point, herald.label, BLUE if click else PAPER, 0.68, weight="bold")
-        coherent = {
-            mode
-            for measurement in measurements
-            if not measurement.diagonal
-            for mode in measurement.modes
-        }
-        counted = {mode for measurement in measurements for mode in measurement.modes} - coherent
+        coherent = {mode for each in measurements if not each.diagonal for mode in each.modes}
+        counted = {mode for each in measurements for mode in each.modes} - coherent
         counted.update(circuit.post_selected)
+        placed: list[tuple[_DetectorSymbol, Point]] = []
         for mode in circuit.output_modes:
-            if mode in circuit.unresolved:
-                kinds.setdefault((circuit.detectors[mode].name, PAPER, INK), []).append(
-                    (end, row[mode])
-                )
-            elif mode in counted:
-                kinds.setdefault(("photon counter", INK, INK), []).append((end, row[mode]))
-        for (name, face, edge), points in kinds.items():
-            self._marks(name, points, _DETECTOR, face, edge, 1)
+            detector = circuit.detectors[mode]
+            if mode in counted or not detector.resolves_number:
+                placed.append((_DetectorSymbol.of(detector, detector.name, INK), (end, row[mode])))
+        self._detector_marks(placed)
         states = [(end, row[mode]) for mode in sorted(coherent - counted)]
         self._marks("output state", states, ">", FAINT, INK, 0.7)
 
-    def selections(self) -> None:
-        """A bracket, with its total, on the wires of each post-selection."""
+    def post_selections(self) -> None:
+        """Draw a bracket on the wires of each post-selection, with the condition's label."""
         for k, selection in enumerate(self.circuit.post_selections):
-            x, rows = (
-                self.layout.end + 1.2 + 1.4 * k,
-                [self.layout.row[mode] for mode in selection.modes],
-            )
+            x = self.layout.end + 1.2 + 1.4 * k
+            rows = [self.layout.row[mode] for mode in selection.modes]
             teeth = [[(x - 0.35, y), (x, y)] for y in rows]
             self._lines("post-selection", [[(x, min(rows)), (x, max(rows))], *teeth], BLUE, 1, 2)
             middle = (x + 0.5, (min(rows) + max(rows)) / 2)
             self._text(middle, selection.label, BLUE, 0.7, rotation=90, rotation_mode="anchor")
-            self._explain("post-selection", color=BLUE)
+            self._add_to_legend("post-selection", color=BLUE)
 
-    def cones(self, slot: int) -> None:
-        """Light up the guides before and after one parameter, and ring it."""
+    def cones(self, parameter_index: int) -> None:
+        """Highlight the past and future light cones of one parameter, and ring its steps."""
         for name, colour in (("past cone", "#ffd98e"), ("future cone", "#a9dcf7")):
-            guides = self.layout.cone(slot, future=name == "future cone")
+            guides = self.layout.cone(parameter_index, future=name == "future cone")
             self._lines(name, [g.points for g in guides], colour, 0.62 * self.size / self.stroke, 1)
-            self._explain(name, color=colour, lw=6)
-        points = [point for s, point in self.places(PHASE) + self.places(LOSS) if s == slot]
+            self._add_to_legend(name, color=colour, lw=6)
+        steps = self._steps(PHASE, LOSS)
+        points = [point for step, point in steps if step.parameter_index == parameter_index]
         style = {"facecolors": "none", "edgecolors": ORANGE, "linewidths": 1.3 * self.stroke}
         self.ax.scatter(*zip(*points), (1.5 * self.size) ** 2, gid="chosen", zorder=7, **style)
 
@@ -191,8 +244,8 @@ class Painter:
         ax.set_yticks(range(len(wires)), map(str, wires), size=min(10, 1.1 * self.size))
         ax.tick_params(length=0)
         ax.spines[:].set_visible(False)
-        if self.key:
+        if self.legend:
             fit = max(int(ax.bbox.width / ax.figure.dpi / 1.3), 1)
             style = {"frameon": False, "fontsize": 8.5, "columnspacing": 1.2, "handlelength": 1.2}
             place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 0}
-            ax.legend(handles=list(self.key.values()), ncols=fit, **place, **style)
+            ax.legend(handles=list(self.legend.values()), ncols=fit, **place, **style)
