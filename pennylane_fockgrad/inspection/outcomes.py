@@ -1,34 +1,64 @@
-"""The outcomes that label a QNode's results."""
+"""`outcomes`, which says what pattern of photons each entry of `probs` or `state` stands for.
+
+The length of those results depends on the photons and the conditions, not only on the wires, so an
+index cannot be decoded as a qubit's can.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
+
+import pennylane as qml
 
 from ..errors import FockgradError
 from ..lowering.lower import lower
+from ..lowering.measurements import Measurement
 from ..lowering.record import check_qnode, record
+from ..model.arrays import Pattern
+from ..model.circuit import Circuit
 from ..readout.outcomes import outcome_table
 
+#: The outcomes of one measurement, or None if it has none.
+Labels: TypeAlias = list[Pattern] | None
 
-def outcomes(qnode: Any) -> Callable[..., Any]:
-    """Return a function of the QNode's arguments that lists the labels of its `probs` or `state`.
 
-    The labels are occupation tuples, by falling total and then in falling lexicographic order.
-    They follow from the circuit's structure alone. Several measurements give a list with one such
-    list for each, or None where a measurement is not a distribution or a state.
+def _labels(circuit: Circuit, measurement: Measurement) -> Labels:
+    if measurement.kind in ("expval", "var", "success") or measurement.polynomial:
+        return None
+    return list(map(tuple, outcome_table(circuit, measurement.modes).tolist()))
+
+
+def outcomes(qnode: qml.QNode) -> Callable[..., Labels | list[Labels]]:
+    """List the outcomes that label the entries of a QNode's `probs` or `state`.
+
+    An outcome is a tuple with the reading of each measured wire. Outcomes are ordered by falling
+    total, and then in falling lexicographic order. They follow from the circuit's structure alone,
+    so nothing is run, and some may have probability 0.
+
+    Args:
+        qnode: The QNode.
+
+    Returns:
+        A function of the QNode's arguments, which returns a list with the outcome of each entry.
+        Several measurements give one such list for each, or None for a measurement that has no
+        outcomes, such as a mean.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def hong_ou_mandel():
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Coupler(wires=[0, 1])
+        ...     return qml.probs()
+        >>> fg.outcomes(hong_ou_mandel)()
+        [(2, 0), (1, 1), (0, 2)]
+        >>> hong_ou_mandel().round(6)
+        array([0.5, 0. , 0.5])
     """
     qnode = check_qnode("outcomes", qnode)
 
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: object, **kwargs: object) -> Labels | list[Labels]:
         tape = record(qnode, args, kwargs)
         lowered = lower(tape, qnode.device.wires)
-        found: list[Any] = []
-        for measurement in lowered.measurements:
-            if measurement.kind in ("expval", "var", "success") or measurement.polynomial:
-                found.append(None)
-                continue
-            found.append(
-                list(map(tuple, outcome_table(lowered.circuit, measurement.modes).tolist()))
-            )
+        found = [_labels(lowered.circuit, measurement) for measurement in lowered.measurements]
         if all(labels is None for labels in found):
             raise FockgradError(
                 f"outcomes: `qnode` returns {tape.measurements}, which have no outcomes to label. "

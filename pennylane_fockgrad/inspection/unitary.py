@@ -1,9 +1,14 @@
-"""The mode matrix of a circuit, in the user's own framework."""
+"""`unitary`, the matrix by which a circuit transforms its modes.
+
+The matrix is computed in the user's own framework, so that the framework differentiates it. Each
+array operation is slow there, so steps on distinct modes are gathered into layers and applied
+together.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
 from math import sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -12,105 +17,167 @@ from ..errors import FockgradError
 from ..lowering.lower import Lowered, lower
 from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
+from ..model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, Step
-from ..tensors import is_traced
+from ..tensors import Tensor, is_traced
+
+#: A function that makes an array complex, and moves it into the user's framework.
+_Convert = Callable[[Tensor], Tensor]
 
 
 class _Layer(NamedTuple):
-    """Steps on distinct modes: row' = keep * factor[slot] * row + cross * row[partner]."""
+    """Phases, couplers and losses on distinct modes. Each field has one entry for each mode.
 
-    keep: np.ndarray
-    cross: np.ndarray
-    partner: np.ndarray
-    slot: np.ndarray
-    scale: np.ndarray
-    lossy: np.ndarray
+    With x the mode's parameter, its row of the matrix becomes
+    `diagonal * exp(i * phase_scale * x) * row + off_diagonal * (the row of partner)`.
+    Where `lossy` is set, the first term is also multiplied by sqrt(x). A mode that no parameter
+    drives has the index just past the parameter vector, where `_complex_parameters` puts a 1.
+    """
+
+    diagonal: ComplexArray
+    off_diagonal: ComplexArray
+    partner: IntArray
+    parameter_index: IntArray
+    phase_scale: FloatArray
+    lossy: BoolArray
+
+    @classmethod
+    def identity(cls, circuit: Circuit) -> "_Layer":
+        """Return a layer with no steps yet."""
+        size = len(circuit.wires)
+        return cls(
+            diagonal=np.ones(size, complex),
+            off_diagonal=np.zeros(size, complex),
+            partner=np.arange(size),
+            parameter_index=np.full(size, circuit.n_parameters),
+            phase_scale=np.zeros(size),
+            lossy=np.zeros(size, bool),
+        )
+
+    def add(self, step: Step) -> None:
+        """Add a step on modes that this layer does not act on yet."""
+        modes = list(step.modes)
+        if step.kind == COUPLER:
+            self.diagonal[modes], self.off_diagonal[modes] = sqrt(0.5), 1j * step.scale * sqrt(0.5)
+            self.partner[modes] = modes[::-1]
+            return
+        self.diagonal[modes] = np.exp(1j * step.offset)
+        if step.driven:
+            self.parameter_index[modes] = step.parameter_index
+            self.phase_scale[modes] = step.scale if step.kind == PHASE else 0
+            self.lossy[modes] = step.kind == LOSS
 
 
 @lru_cache(maxsize=8)
 def _layers(circuit: Circuit) -> list[_Layer | Step]:
-    size = len(circuit.wires)
-    layers: list[Any] = []
-    depth = [0] * size
+    """Pack the steps into layers, each as early as it can go. A matrix step stands alone."""
+    done: list[_Layer | Step] = []
+    layers: list[_Layer] = []  # Those since the last matrix step.
+    depth = [0] * len(circuit.wires)
     for step in circuit.steps:
         if step.kind == MATRIX:
-            layers.append(step)
-            depth = [len(layers)] * size
+            done += [*layers, step]
+            layers, depth = [], [0] * len(depth)
         elif step.kind in (PHASE, COUPLER, LOSS):
             level = max(depth[mode] for mode in step.modes)
             if level == len(layers):
-                ones, zeros = np.ones(size, complex), np.zeros(size)
-                slots = np.full(size, circuit.n_parameters)
-                layers.append(_Layer(ones, 0 * ones, np.arange(size), slots, zeros, zeros.copy()))
-            layer = layers[level]
-            for mode, other in zip(step.modes, step.modes[::-1]):
+                layers.append(_Layer.identity(circuit))
+            layers[level].add(step)
+            for mode in step.modes:
                 depth[mode] = level + 1
-                if step.kind == COUPLER:
-                    layer.keep[mode], layer.cross[mode] = sqrt(0.5), 1j * step.scale * sqrt(0.5)
-                    layer.partner[mode] = other
-                    continue
-                layer.keep[mode] = np.exp(1j * step.offset)
-                if step.driven:
-                    layer.slot[mode] = step.parameter_index
-                    (layer.scale if step.kind == PHASE else layer.lossy)[mode] = step.scale
-    return layers
+    return [*done, *layers]
 
 
-def _mode_matrix(lowered: Lowered) -> Any:
-    math, circuit, rows = qml.math, lowered.circuit, lowered.batch or 1
-    size, interface = len(circuit.wires), qml.math.get_interface(*lowered.values)
+def _complex_parameters(lowered: Lowered, convert: _Convert) -> Tensor:
+    """Return the parameter vectors, of shape (batch, parameters + 1), with a final entry of 1.
 
-    def convert(array: Any) -> Any:
-        array = math.asarray(array, like=interface) if interface in ("torch", "jax") else array
-        return math.cast(array, "complex128") if interface == "torch" else array * (1 + 0j)
-
-    # Each slot as a complex number; a matrix fills its second half of slots with zeros.
-    columns = []
-    for parameter, value in zip(circuit.parameters, lowered.values):
+    They are complex: a matrix has whole entries in place of its real parts, and then zeros.
+    """
+    batch, columns = lowered.batch or 1, []
+    for parameter, value in zip(lowered.circuit.parameters, lowered.values):
         if parameter.size:
             entries = int(np.prod(parameter.shape))
-            value = np.asarray(value) if isinstance(value, int | float) else value
-            columns.append(
-                math.reshape(convert(value), (-1, entries)) * convert(np.ones((rows, 1)))
-            )
-            columns.append(convert(np.zeros((rows, parameter.size - entries))))
-    x = math.concatenate([*columns, convert(np.ones((rows, 1)))], axis=1)
+            array = np.asarray(value) if isinstance(value, int | float) else value
+            flat = qml.math.reshape(convert(array), (-1, entries))
+            columns.append(flat * convert(np.ones((batch, 1))))
+            columns.append(convert(np.zeros((batch, parameter.size - entries))))
+    return qml.math.concatenate([*columns, convert(np.ones((batch, 1)))], axis=1)
 
-    matrix = convert(np.tile(np.eye(size), (rows, 1, 1)))
-    for layer in _layers(circuit):
+
+def _apply_matrix(step: Step, matrix: Tensor, parameters: Tensor, convert: _Convert) -> Tensor:
+    """Return `matrix` after a matrix step, whether constant or driven."""
+    size, start = len(step.modes), step.parameter_index
+    if step.driven:
+        block = qml.math.reshape(parameters[:, start : start + size**2], (-1, size, size))
+    else:
+        block = convert(np.array([step.matrix]))
+    if step.scale < 0:
+        block = qml.math.conj(qml.math.transpose(block, (0, 2, 1)))
+    selection = np.eye(matrix.shape[-1])[list(step.modes)]
+    change = (block - convert(np.eye(size))) @ (convert(selection) @ matrix)
+    return matrix + convert(selection.T) @ change
+
+
+def _apply_layer(layer: _Layer, matrix: Tensor, parameters: Tensor, convert: _Convert) -> Tensor:
+    """Return `matrix` after a layer."""
+    exponent = convert(1j * layer.phase_scale) * parameters[:, layer.parameter_index]
+    factor = convert(layer.diagonal) * qml.math.exp(exponent)
+    if layer.lossy.any():
+        indices = np.where(layer.lossy, layer.parameter_index, parameters.shape[1] - 1)
+        factor = factor * qml.math.sqrt(parameters[:, indices])
+    result = factor[:, :, None] * matrix
+    if layer.off_diagonal.any():
+        result = result + convert(layer.off_diagonal[:, None]) * matrix[:, layer.partner]
+    return result
+
+
+def _mode_matrix(lowered: Lowered) -> Tensor:
+    """Multiply out the steps, in the framework of the circuit's parameters."""
+    interface = qml.math.get_interface(*lowered.values)
+
+    def convert(array: Tensor) -> Tensor:
+        array = qml.math.asarray(array, like=interface) if interface in ("torch", "jax") else array
+        return qml.math.cast(array, "complex128") if interface == "torch" else array * (1 + 0j)
+
+    parameters = _complex_parameters(lowered, convert)
+    matrix = convert(np.tile(np.eye(len(lowered.circuit.wires)), (lowered.batch or 1, 1, 1)))
+    for layer in _layers(lowered.circuit):
         if isinstance(layer, Step):
-            count, place = len(layer.modes), np.eye(size)[list(layer.modes)]
-            start = layer.parameter_index
-            if layer.driven:
-                block = math.reshape(x[:, start : start + count**2], (rows, count, count))
-            else:
-                block = convert(np.array([layer.matrix]))
-            if layer.scale < 0:
-                block = math.conj(math.transpose(block, (0, 2, 1)))
-            change = (block - convert(np.eye(count))) @ (convert(place) @ matrix)
-            matrix = matrix + convert(place.T) @ change
-            continue
-        factor = convert(layer.keep) * math.exp(convert(1j * layer.scale) * x[:, layer.slot])
-        if layer.lossy.any():
-            factor = factor * math.sqrt(
-                x[:, np.where(layer.lossy, layer.slot, circuit.n_parameters)]
-            )
-        mixed = convert(layer.cross[:, None]) * matrix[:, layer.partner] if layer.cross.any() else 0
-        matrix = factor[:, :, None] * matrix + mixed
+            matrix = _apply_matrix(layer, matrix, parameters, convert)
+        else:
+            matrix = _apply_layer(layer, matrix, parameters, convert)
     return matrix if lowered.batch else matrix[0]
 
 
-def unitary(qnode: Any) -> Callable[..., Any]:
-    """Return a function of the QNode's arguments that gives its mode matrix `U[out, in]`.
+def unitary(qnode: qml.QNode) -> Callable[..., Tensor]:
+    """Compute the matrix by which a QNode's gates transform its modes.
 
-    Rows and columns follow the device's wires, after a batch axis if there is one. It runs no
-    circuit, and is differentiable in every interface. Sources and detectors are ignored, and a
-    `Loss` scales its wires by sqrt(transmission), so that the matrix is no longer unitary.
+    `U[out, in]` is the amplitude for one photon to go from wire `in` to wire `out`. Sources and
+    detectors are ignored. A `Loss` scales its wires by sqrt(transmission), so that the matrix is
+    no longer unitary. No circuit is run, and the result is differentiable in every interface.
+
+    Args:
+        qnode: The QNode. It must not refill a heralded wire.
+
+    Returns:
+        A function of the QNode's arguments, which returns a complex array of shape (wires, wires),
+        or (batch, wires, wires) for a batch. Rows and columns follow the device's wires.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(phi):
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.PhaseShifter(phi, wires=0)
+        ...     fg.Coupler(wires=[0, 1])
+        ...     return qml.probs()
+        >>> U = fg.unitary(circuit)(np.pi / 4)
+        >>> U[:, 0].round(6)  # exp(i phi) (1, i) / sqrt 2
+        array([ 0.5+0.5j, -0.5+0.5j])
     """
     qnode = check_qnode("unitary", qnode)
 
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: object, **kwargs: object) -> Tensor:
         lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
         if len(set(lowered.circuit.wires)) < len(lowered.circuit.wires):
             raise FockgradError(
@@ -119,10 +186,10 @@ def unitary(qnode: Any) -> Callable[..., Any]:
             )
         if not any(map(qml.math.is_abstract, lowered.values)):
             # This refuses bad values.
-            rows = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
+            vectors = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
             for parameter, value in zip(lowered.circuit.parameters, lowered.values):
                 trained = parameter.kind == "transmission" and is_traced(value)
-                if trained and not rows[:, parameter.indices].all():
+                if trained and not vectors[:, parameter.indices].all():
                     raise FockgradError(
                         "unitary: a trainable `transmission` is 0, where the slope of its square "
                         "root is infinite. Start it above 0, or make it a constant."
