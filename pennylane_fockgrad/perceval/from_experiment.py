@@ -1,43 +1,60 @@
-"""Queuing a Perceval circuit as our operations."""
+"""`from_perceval`, which turns a Perceval circuit or experiment into this package's operations.
 
-from collections.abc import Hashable, Iterator, Sequence
+This module translates the components. `parameters` supplies their angles, and `sources_detectors`
+what comes before and after them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from math import pi
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pennylane.operation import Operator
 
 from ..errors import FockgradError, WiresError
 from ..extras import require
 from ..ops.gates import Beamsplitter, Coupler, Interferometer, PhaseShifter
 from ..ops.loss import Loss
 from ..ops.validation import check_wires
-from .parameters import Binding
+from ..tensors import Tensor
+from .parameters import Binding, ParameterValues
 from .sources_detectors import detection, refusal, sources
 
+if TYPE_CHECKING:
+    from perceval import BS, AComponent, AProcessor, Experiment
 
-def _is(value: Any, number: float) -> bool:
+
+def _is_constant(value: Tensor, number: float) -> bool:
+    """Say whether `value` is a plain float equal to `number`, and so cannot be trained."""
     return isinstance(value, float) and value == number
 
 
-def _beamsplitter(component: Any, binding: Binding, wires: Sequence[Hashable]) -> list[Any]:
-    def angle(name: str) -> Any:
+def _beamsplitter(component: BS, binding: Binding, wires: Sequence[Hashable]) -> list[Operator]:
+    """Return a `BS` of any convention as a beamsplitter between phases."""
+
+    def angle(name: str) -> Tensor:
         # After `inverse`, `param` can be out of date: the matrix comes from these attributes.
         return binding.value(getattr(component, f"_{name}", component.param(name)))
 
-    def phases(*angles: Any) -> list[Any]:
-        return [PhaseShifter(phi, [w]) for phi, w in zip(angles, wires) if not _is(phi, 0)]
+    def phases(*angles: Tensor) -> list[Operator]:
+        return [PhaseShifter(phi, [w]) for phi, w in zip(angles, wires) if not _is_constant(phi, 0)]
 
     theta, convention = angle("theta"), component.convention.name
     lower = angle("phi_bl") + pi if convention == "H" else angle("phi_bl")
     operations = phases(angle("phi_tl"), lower)
-    if convention == "Rx" and _is(theta, pi / 2):
+    if convention == "Rx" and _is_constant(theta, pi / 2):
         operations.append(Coupler(wires))
     else:
         operations.append(Beamsplitter(theta / 2, pi / 2 if convention == "Rx" else 0.0, wires))
     return operations + phases(angle("phi_tr"), angle("phi_br"))
 
 
-def _component(component: Any, binding: Binding, wires: Sequence[Hashable]) -> list[Any]:
+def _component(
+    component: AComponent, binding: Binding, wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Return the operations of one component that holds no others."""
     pcvl = require("perceval", "perceval")
     what = f"{type(component).__name__} on wires {list(wires)}"
     if isinstance(component, pcvl.LC):
@@ -59,8 +76,8 @@ def _component(component: Any, binding: Binding, wires: Sequence[Hashable]) -> l
     return [Interferometer(np.array(component.compute_unitary(), dtype=complex), wires)]
 
 
-def _leaves(experiment: Any) -> Iterator[tuple[list[int], Any]]:
-    """The components with their modes, out of any nested circuits."""
+def _leaves(experiment: Experiment) -> Iterator[tuple[list[int], AComponent]]:
+    """Yield each component with its modes, taking nested circuits apart."""
     pcvl = require("perceval", "perceval")
     for modes, component in experiment.components:
         if isinstance(component, pcvl.Circuit):
@@ -69,7 +86,8 @@ def _leaves(experiment: Any) -> Iterator[tuple[list[int], Any]]:
             yield list(modes), component
 
 
-def _experiment(circuit: Any) -> Any:
+def _experiment(circuit: AComponent | Experiment | AProcessor) -> Experiment:
+    """Return the `Experiment` in `circuit`, or a new one around it."""
     pcvl = require("perceval", "perceval")
     if isinstance(circuit, pcvl.AProcessor):
         return circuit.experiment
@@ -83,8 +101,12 @@ def _experiment(circuit: Any) -> Any:
     )
 
 
-def from_perceval(circuit: Any, parameters: Any = None, wires: Any = None) -> list[Any]:
-    """Queue a Perceval circuit as operations of this package, and return them.
+def from_perceval(
+    circuit: AComponent | Experiment | AProcessor,
+    parameters: ParameterValues | None = None,
+    wires: Iterable[Hashable] | None = None,
+) -> list[Operator]:
+    """Apply a Perceval circuit inside a QNode, as operations of this package.
 
     An `Experiment` or a `Processor` also brings its input, noise, detectors, heralds and
     post-selection. If it has no input, only its heralded modes are prepared, so that it acts as a
@@ -97,6 +119,20 @@ def from_perceval(circuit: Any, parameters: Any = None, wires: Any = None) -> li
             `get_circuit_parameters()`). Shape (batch, parameters) is a batch. A parameter that a
             dict leaves out keeps the value it has in Perceval.
         wires: One for each mode, heralded modes included. By default 0, 1, 2, ...
+
+    Returns:
+        The operations, in order. Inside a QNode they have already been queued.
+
+    Examples:
+        >>> import perceval as pcvl
+        >>> mzi = pcvl.Circuit(2) // pcvl.BS() // pcvl.PS(pcvl.P("phi")) // pcvl.BS()
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(phi):
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.from_perceval(mzi, {"phi": phi})
+        ...     return qml.probs()
+        >>> circuit(np.pi / 3).round(6)  # sin^2(phi / 2) and cos^2(phi / 2)
+        array([0.25, 0.75])
     """
     experiment = _experiment(circuit)
     size = experiment.circuit_size

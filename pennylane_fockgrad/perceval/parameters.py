@@ -1,25 +1,44 @@
-"""Binding Perceval's symbolic parameters to values of any framework."""
+"""Gives Perceval's symbolic parameters the values that a user passes to `from_perceval`.
+
+Perceval's own parameters hold only floats. Here the values stay in the user's framework, and
+expressions of them are evaluated there too, so that an imported circuit can be trained.
+"""
+
+from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import pennylane as qml
 
 from ..errors import FockgradError, UnsupportedError
-from ..tensors import as_tensor, shape_of
+from ..tensors import Tensor, as_tensor, shape_of
 
+if TYPE_CHECKING:
+    import perceval as pcvl
+    import sympy
+
+#: Values for a circuit's parameters: a dict by name or by `Parameter`, or one for each in order.
+ParameterValues: TypeAlias = "Mapping[str | pcvl.Parameter, Tensor] | list[Tensor] | Tensor"
+
+# The name in `qml.math` of each sympy function that can be carried over.
 _FUNCTIONS = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log")}
 _FUNCTIONS |= {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "Abs": "abs"}
 
 
-def _by_name(variables: Sequence[Any], given: Any) -> dict[str, Any]:
+def _by_name(
+    variables: Sequence[pcvl.Parameter], given: ParameterValues | None
+) -> dict[str, Tensor]:
+    """Return the `given` values by parameter name, whichever form they came in."""
     names = [variable.name for variable in variables]
     if given is None:
         return {}
     if isinstance(given, Mapping):
-        values: dict[Any, Any] = {getattr(k, "name", k): as_tensor(v) for k, v in given.items()}
+        values: dict[str, Tensor] = {
+            k.name if hasattr(k, "name") else k: as_tensor(v) for k, v in given.items()
+        }
         if unknown := [name for name in values if name not in names]:
             raise FockgradError(
                 f"from_perceval: `parameters` names {unknown}, which the circuit lacks. "
@@ -43,8 +62,8 @@ def _by_name(variables: Sequence[Any], given: Any) -> dict[str, Any]:
     return dict(zip(names, items))
 
 
-def _evaluate(expression: Any, values: Mapping[str, Any]) -> Any:
-    """A sympy expression, in the framework of `values`."""
+def _evaluate(expression: sympy.Expr, values: Mapping[str, Tensor]) -> Tensor:
+    """Evaluate a sympy expression in the framework of `values`."""
     if expression.is_Symbol:
         return values[expression.name]
     if not expression.free_symbols and expression.is_real:
@@ -64,9 +83,14 @@ def _evaluate(expression: Any, values: Mapping[str, Any]) -> Any:
 
 
 class Binding:
-    """The user's values for a circuit's `variables`. One left out keeps the value it was set to."""
+    """The user's values for a circuit's symbolic parameters.
 
-    def __init__(self, variables: Sequence[Any], given: Any) -> None:
+    Args:
+        variables: The circuit's parameters, in Perceval's order.
+        given: The user's values. A parameter that they leave out keeps its value in Perceval.
+    """
+
+    def __init__(self, variables: Sequence[pcvl.Parameter], given: ParameterValues | None) -> None:
         self.values = _by_name(variables, given)
         if missing := [v.name for v in variables if v.name not in self.values and not v.defined]:
             raise FockgradError(
@@ -74,8 +98,8 @@ class Binding:
                 f"a sequence in the order {[variable.name for variable in variables]}."
             )
 
-    def value(self, parameter: Any) -> Any:
-        """The value of a Perceval `Parameter` or `Expression`."""
+    def value(self, parameter: pcvl.Parameter) -> Tensor:
+        """Return the value of a Perceval `Parameter` or `Expression`."""
         if parameter.fixed:
             return float(parameter)
         if not hasattr(parameter, "parameters"):

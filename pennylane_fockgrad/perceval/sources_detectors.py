@@ -1,26 +1,45 @@
-"""What a Perceval experiment holds around its components: sources, detectors and conditions."""
+"""Imports what surrounds a Perceval experiment's components: sources, detectors and conditions.
+
+`from_perceval` puts `sources` before the gates and `detection` after them. Whatever has no exact
+counterpart among this package's operations is refused, never approximated.
+"""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
+
+from pennylane.operation import Operator
 
 from ..errors import UnsupportedError
 from ..extras import require
+from ..model.arrays import Pattern
 from ..ops.detection import Herald, PostSelect, Threshold
 from ..ops.loss import Loss
 from ..ops.states import FockState, FockSuperposition
 
+if TYPE_CHECKING:
+    from perceval import Experiment, NoiseModel, SVDistribution
+
+# One term of a printed `PostSelect`, such as "[0,1]==1": its modes, comparison and number.
 _CONDITION = re.compile(r"\[([\d,]+)\](==|<=|>=|!=|<|>)(\d+)")
 
-Selection = tuple[list[int], int]  # (modes, total)
+
+class _FixedTotal(NamedTuple):
+    """The condition that the readings of `modes` add up to `total`."""
+
+    modes: list[int]
+    total: int
 
 
 def refusal(what: str, way_out: str) -> UnsupportedError:
-    """The error for a part of a Perceval circuit that has no counterpart here."""
+    """Return the error for a part of a Perceval circuit that has no counterpart here."""
     return UnsupportedError(f"from_perceval: {what} cannot be carried over. {way_out}.")
 
 
-def _check_noise(noise: Any, has_input: bool) -> None:
+def _check_noise(noise: NoiseModel, has_input: bool) -> None:
+    """Refuse the kinds of noise that `FockState` and `Loss` cannot express."""
     for name in ("phase_error", "phase_imprecision"):
         if value := getattr(noise, name):
             raise refusal(f"the noise `{name}` = {value}", "Add it to the angles yourself")
@@ -38,7 +57,8 @@ def _check_noise(noise: Any, has_input: bool) -> None:
         )
 
 
-def _amplitudes(distribution: Any) -> dict[tuple[int, ...], complex]:
+def _amplitudes(distribution: SVDistribution) -> dict[Pattern, complex]:
+    """Return the amplitude of each pattern in a pure input of identical photons."""
     pcvl = require("perceval", "perceval")
     if isinstance(distribution, pcvl.SVDistribution) and len(distribution) == 1:
         (vector,) = distribution.keys()
@@ -50,15 +70,17 @@ def _amplitudes(distribution: Any) -> dict[tuple[int, ...], complex]:
     )
 
 
-def sources(experiment: Any, noise: Any, wires: Sequence[Hashable]) -> list[Any]:
-    """The input if there is one, or else the photons of the heralded modes."""
+def sources(
+    experiment: Experiment, noise: NoiseModel | None, wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Return the operations that prepare the input, or with no input the heralded modes."""
     pcvl = require("perceval", "perceval")
     state, noise = experiment.input_state, noise or pcvl.NoiseModel()
     _check_noise(noise, state is not None)
     if state is not None and not isinstance(state, pcvl.FockState):
         return [FockSuperposition(_amplitudes(state), wires)]  # Perceval's source is bypassed too.
     counts = experiment.in_heralds if state is None else dict(enumerate(state))
-    operations: list[Any] = []
+    operations: list[Operator] = []
     if counts:
         quality = {"indistinguishability": noise.indistinguishability, "g2": noise.g2}
         operations.append(FockState(list(counts.values()), [wires[m] for m in counts], **quality))
@@ -67,10 +89,13 @@ def sources(experiment: Any, noise: Any, wires: Sequence[Hashable]) -> list[Any]
     return operations
 
 
-def _detectors(experiment: Any, wires: Sequence[Hashable]) -> tuple[list[Any], set[int]]:
+def _detectors(
+    experiment: Experiment, wires: Sequence[Hashable]
+) -> tuple[list[Operator], set[int]]:
+    """Return the detectors as operations, and the modes that have a threshold detector."""
     pcvl = require("perceval", "perceval")
-    operations: list[Any] = []
-    clicks = set()
+    operations: list[Operator] = []
+    threshold_modes = set()
     for mode, detector in enumerate(experiment.detectors):
         if detector is None:
             continue
@@ -83,14 +108,14 @@ def _detectors(experiment: Any, wires: Sequence[Hashable]) -> tuple[list[Any], s
         if detector.efficiency < 1:
             operations.append(Loss(float(detector.efficiency), [wires[mode]]))
         if detector.max_detections == 1:
-            clicks.add(mode)
-    if clicks:
-        operations.append(Threshold([wires[mode] for mode in sorted(clicks)]))
-    return operations, clicks
+            threshold_modes.add(mode)
+    if threshold_modes:
+        operations.append(Threshold([wires[mode] for mode in sorted(threshold_modes)]))
+    return operations, threshold_modes
 
 
-def _selections(experiment: Any, clicks: set[int]) -> list[Selection]:
-    """The post-selection as fixed totals on modes without a herald."""
+def _selections(experiment: Experiment, threshold_modes: set[int]) -> list[_FixedTotal]:
+    """Return the post-selection as fixed totals on modes without a herald."""
     text, heralds, found = str(experiment.post_select_fn), experiment.heralds, []
     error = refusal(
         f"the post-selection `{text}`",
@@ -103,21 +128,29 @@ def _selections(experiment: Any, clicks: set[int]) -> list[Selection]:
         modes, test = list(map(int, match[1].split(","))), (match[2], int(match[3]))
         if test in (("<", 1), ("<=", 0)):
             test = "==", 0
-        elif len(modes) == 1 and modes[0] in clicks and test in ((">", 0), (">=", 1), ("!=", 0)):
+        elif (
+            len(modes) == 1
+            and modes[0] in threshold_modes
+            and test in ((">", 0), (">=", 1), ("!=", 0))
+        ):
             test = "==", 1
         total = test[1] - sum(heralds.get(mode, 0) for mode in modes)
         modes = [mode for mode in modes if mode not in heralds]
         if test[0] != "==" or total < 0 or (total and not modes):
             raise error
         if modes:
-            found.append((modes, total))
+            found.append(_FixedTotal(modes, total))
     return found
 
 
 def _photon_filter(
-    experiment: Any, before: Sequence[Any], given: list[Selection]
-) -> list[Selection]:
-    """The selection that `min_detected_photons_filter` adds, after the operations `before`."""
+    experiment: Experiment, before: Sequence[Operator], given: list[_FixedTotal]
+) -> list[_FixedTotal]:
+    """Return the condition that `min_detected_photons_filter` adds to those `given`.
+
+    The filter is a lower bound. It can be carried over if it always holds after the operations
+    `before`, or if it asks for every photon, and so fixes the total.
+    """
     least, heralds = experiment.min_photons_filter or 0, experiment.heralds
     assured, used = 0, set[int]()
     for modes, total in given:
@@ -132,17 +165,20 @@ def _photon_filter(
         if least <= min(totals) and not any(isinstance(op, Loss | Threshold) for op in before):
             return []
         if least == max(totals) and not settings.get("g2"):
-            return [([m for m in range(experiment.circuit_size) if m not in heralds], least)]
+            unheralded = [m for m in range(experiment.circuit_size) if m not in heralds]
+            return [_FixedTotal(unheralded, least)]
     raise refusal(
         f"`min_detected_photons_filter({least})`, a lower bound on the photons,",
         "Set it to 0, and fix the total with `fg.PostSelect`",
     )
 
 
-def detection(experiment: Any, before: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:
-    """Detectors, heralds, post-selection and the photon filter, after the operations `before`."""
-    operations, clicks = _detectors(experiment, wires)
-    selections = _selections(experiment, clicks)
+def detection(
+    experiment: Experiment, before: Sequence[Operator], wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Return the detectors, heralds and post-selections that follow the operations `before`."""
+    operations, threshold_modes = _detectors(experiment, wires)
+    selections = _selections(experiment, threshold_modes)
     selections += _photon_filter(experiment, [*before, *operations], selections)
     if heralds := experiment.heralds:
         operations.append(Herald(list(heralds.values()), [wires[mode] for mode in heralds]))
