@@ -28,6 +28,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 
 from ..errors import FockgradError, UnsupportedError
+from ..model.arrays import Pattern
 from ..ops.base import Photonic
 from ..ops.measurements import SuccessProbability
 from ..ops.observables import DiagonalObservable, Parity, parts_of
@@ -187,7 +188,8 @@ class MeasurementGrouper:
             observable.pauli_rep is None and _has_local_eigenbasis(observable)
         ):
             patterns = (sum(each, ()) for each in product([(1, 0), (0, 1)], repeat=len(wires)))
-            values = dict(zip(patterns, to_numpy(measurement.eigvals()).tolist()))
+            eigenvalues = to_numpy(measurement.eigvals()).tolist()
+            values: dict[Pattern, float] = dict(zip(patterns, eigenvalues))
             rails = [rail for qubit in wires for rail in self.rails[qubit]]
             groups = {self._eigenbasis(measurement): DiagonalObservable(values, rails)}
         elif self._widest_matrix(observable) > max(self._max_tomography_wires, 3):
