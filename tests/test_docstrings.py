@@ -6,7 +6,9 @@ the source, because doctest's own finder misses transforms and compiled kernels.
 
 import ast
 import doctest
+import inspect
 import math
+import pkgutil
 import re
 from pathlib import Path
 
@@ -69,6 +71,25 @@ def test_examples(docstring, path, line, tmp_path, monkeypatch):
     assert compares_output(docstring), "Show the output of an example, and skip none."
     if report := failures(docstring, path, line):
         pytest.fail(report, pytrace=False)
+
+
+def public_names():
+    """The entries of docs/reference.md, with the functions of `plot` and the meshes' `shape`."""
+    reference = (Path(__file__).parents[1] / "docs/reference.md").read_text()
+    names = re.findall(r"^::: pennylane_fockgrad\.(\S+)$", reference, re.M)
+    names.remove("plot")
+    shapes = [f"{name}.shape" for name in names if name.endswith("Mesh")]
+    return names + shapes + [f"plot.{name}" for name in fg.plot.__all__]
+
+
+@pytest.mark.parametrize("name", public_names())
+def test_every_public_name_has_an_example(name):
+    found = pkgutil.resolve_name(f"pennylane_fockgrad.{name}")
+    # Not `inspect.getdoc`, which would accept the example of a base class.
+    docstring = inspect.cleandoc(getattr(found, "tape_transform", found).__doc__ or "")
+    _, heading, examples = docstring.partition("\nExamples:\n")
+    assert heading, f"{name} has no `Examples:` section."
+    assert compares_output(examples), f"No example of {name} shows its output."
 
 
 @pytest.mark.parametrize(
