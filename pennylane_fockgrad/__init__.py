@@ -11,7 +11,8 @@ from . import plot
 from .dualrail.transform import dual_rail
 from .errors import FockgradError, HeraldError, LimitError
 from .gradients.curves import derivative, fourier_series
-from .gradients.plan import ShiftPlan, shift_plan
+from .gradients.plan import ShiftPlan
+from .gradients.planning import shift_plan
 from .gradients.shift.transform import gpsr
 from .inspection.outcomes import outcomes
 from .inspection.unitary import unitary

@@ -1,1 +1,1 @@
-"""The PennyLane devices."""
+"""The PennyLane devices. Each checks its options and supplies a back end; `base.py` runs tapes."""

@@ -1,35 +1,41 @@
-"""What our devices share: methods of differentiation, and the way from tapes to results."""
+"""What our devices share: the choice of a gradient method, and the way from tapes to results.
+
+A device adds only its options and a `Backend`. It then has every gradient method in every
+framework.
+"""
 
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from importlib import import_module
-from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.measurements import ShotsLike
+from pennylane.tape import QuantumScript
 
 from ..errors import FockgradError
-from ..execution.evaluation import checked, run_tracked
-from ..execution.function import Job, Method
-from ..execution.results import assemble
+from ..execution.evaluation import evaluate_together
+from ..execution.function import CircuitFunction
+from ..execution.interfaces import interface_of
+from ..execution.outputs import Outputs
+from ..execution.results import Convert, assemble
+from ..gradients.base import GradientMethod
 from ..gradients.finite_diff import adapted
-from ..gradients.options import Options
-from ..gradients.shift.transform import gpsr
+from ..gradients.method import Best, NoGradient, find_method
+from ..gradients.shift.scalar_tapes import TransformedTapes
 from ..lowering.lower import lower
 from ..model.backend import Backend
 from ..ops.observables import DiagonalObservable, parts_of
-from ..tensors import is_traced
-from .options import randomness
+from ..tensors import ResultTree, WiresLike, framework_of, is_traced
+from .options import Seed, randomness
 
-_METHODS = {"best": "best", "adjoint": "adjoint", "gpsr": "gpsr", "parameter-shift": "gpsr"}
-_NO_GRADIENT = Method(None, Options())
+_NO_GRADIENT = NoGradient({})
 
 
-class _Uncached(qml.tape.QuantumScript):
+class _Uncached(QuantumScript):
     """A tape that PennyLane's cache never finds again."""
 
     @cached_property
@@ -37,40 +43,34 @@ class _Uncached(qml.tape.QuantumScript):
         return uuid.uuid4().int
 
 
-def _holds_function(op: Any) -> bool:
+def _holds_function(op: qml.operation.Operator | None) -> bool:
     if isinstance(op, DiagonalObservable):
         return op.hyperparameters["values"].function is not None
     return any(map(_holds_function, parts_of(op)))
 
 
 @qml.transform
-def _shield_from_cache(tape: Any) -> tuple[list[Any], Callable[[Any], Any]]:
+def _shield_from_cache(tape: QuantumScript) -> TransformedTapes:
     """A cached result would carry another tensor's gradient, or a function's old values."""
-    live = any(map(is_traced, tape.get_parameters(trainable_only=False)))
-    if live or any(_holds_function(measurement.obs) for measurement in tape.measurements):
+    traced = any(map(is_traced, tape.get_parameters(trainable_only=False)))
+    if traced or any(_holds_function(measurement.obs) for measurement in tape.measurements):
         tape = _Uncached(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
     return [tape], lambda results: results[0]
-
-
-def _method_name(method: Any) -> str | None:
-    return "gpsr" if method is gpsr else _METHODS.get(method) if isinstance(method, str) else None
-
-
-def _framework(name: str) -> Any:
-    return import_module(f"..execution.interfaces.{name}", __package__)
 
 
 class PhotonicDevice(Device):
     """A device that differentiates its own results.
 
     It tells PennyLane to "backprop", so that tapes arrive with the user's tensors in them, and
-    joins each framework with a primitive whose derivatives are GPSR or the adjoint. PennyLane's own
-    boundary takes scalar parameters only, and would cost more than most simulations.
+    joins each framework with a primitive whose derivatives come from a `GradientMethod`.
+    PennyLane's own boundary takes scalar parameters only, and would cost more than most
+    simulations.
     """
 
+    #: Whether its circuits are written on qubits, which it encodes in photons itself.
     takes_qubits = False
 
-    def __init__(self, wires: Any, shots: Any, seed: Any) -> None:
+    def __init__(self, wires: WiresLike | None, shots: ShotsLike, seed: Seed) -> None:
         super().__init__(wires=wires, shots=shots)
         self._rng, self._traced_key = randomness(seed)
 
@@ -78,33 +78,33 @@ class PhotonicDevice(Device):
         """Return the back end for one execution and its derivatives."""
         raise NotImplementedError
 
-    def optical_wires(self, tape: Any) -> Any:
-        """The modes that `tape` runs on, or None to take them from the tape."""
+    def optical_wires(self, tape: QuantumScript) -> qml.wires.Wires | None:
+        """Return the wires of the optics that `tape` runs on, or None to take the tape's."""
         return self.wires
 
-    def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        """Say whether the `diff_method` is one of ours."""
         if execution_config is None or "method" in execution_config.device_options:
             return True
-        return _method_name(execution_config.gradient_method) is not None
+        return find_method(execution_config.gradient_method) is not None
 
-    def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> ExecutionConfig:
+        """Turn `diff_method` and `gradient_kwargs` into the device option "method"."""
         config = config or ExecutionConfig()
         if "method" in config.device_options:
             return config
-        name, given = _method_name(config.gradient_method), config.gradient_keyword_arguments
-        if name is None and config.gradient_method is not None:
+        method: GradientMethod = _NO_GRADIENT
+        if found := find_method(config.gradient_method):
+            method = found(config.gradient_keyword_arguments)
+        elif config.gradient_method is not None:
             # One of PennyLane's own transforms. Its callback under jit misjudges our shapes.
             stock, jitted = config.gradient_method, config.interface.value == "jax-jit"
             stock = stock if self.takes_qubits else adapted(stock)
             return replace(config, gradient_method=stock, convert_to_numpy=not jitted)
-        if name == "adjoint" and given:
-            raise FockgradError(
-                f"`gradient_kwargs` {dict(given)} have no meaning for 'adjoint'. Drop them, or use "
-                "`diff_method='gpsr'`."
-            )
-        if name == "best" and (given or config.derivative_order > 1):
-            name = "gpsr"
-        method = Method(name, Options.parse(given)) if name else _NO_GRADIENT
         return replace(
             config,
             gradient_method="backprop",
@@ -114,66 +114,73 @@ class PhotonicDevice(Device):
             device_options={**config.device_options, "method": method},
         )
 
-    def preprocess_transforms(self, execution_config: Any = None) -> Any:
+    def preprocess_transforms(
+        self, execution_config: ExecutionConfig | None = None
+    ) -> qml.CompilePipeline:
+        """Return the transforms that run before `execute`. They decompose nothing."""
         pipeline = qml.CompilePipeline()
         pipeline.add_transform(_shield_from_cache)
         return pipeline
 
-    def _jobs(self, tapes: Sequence[Any], method: Method) -> list[Job]:
-        jobs: list[Job] = []
-        backend = self.backend()
+    def _functions(
+        self, tapes: Sequence[QuantumScript], method: GradientMethod, max_order: int = 1
+    ) -> list[CircuitFunction]:
+        functions, backend = [], self.backend()
         for tape in tapes:
             lowered, shots = lower(tape, self.optical_wires(tape)), list(tape.shots)
-            if shots and method.name == "adjoint":
-                raise FockgradError(
-                    f"`diff_method` 'adjoint' gives exact results only, but `shots` is {shots}. "
-                    "Use 'gpsr', or set shots to None."
-                )
+            method.check_shots(shots)
             if not lowered.measurements:
                 raise FockgradError("The circuit has no `measurements`. Return at least one.")
-            jobs.append(Job(lowered, shots, backend, method, self.tracker))
-        return jobs
+            functions.append(
+                CircuitFunction(lowered, shots, backend, self.tracker, method, max_order)
+            )
+        return functions
 
-    def check_limits(self, tape: Any) -> None:
+    def check_limits(self, tape: QuantumScript) -> None:
         """Refuse a tape that is beyond the limits, before anyone builds its shifted copies."""
-        (job,) = self._jobs([tape], _NO_GRADIENT)
-        job.shapes(())
+        (function,) = self._functions([tape], _NO_GRADIENT)
+        function.specs()
 
-    def _run_together(self, jobs: Sequence[Job]) -> list[Any]:
-        """The outputs of jobs that share a back end and have no live value, from one run."""
-        rows = [job.rows(()) for job in jobs]
-        shots = np.vstack([job.shot_rows() for job in jobs]) if jobs[0].shots else None  # type: ignore[misc]
-        arrays = run_tracked(jobs[0], np.vstack(rows), shots, self._rng)
-        outputs, start = [], 0
-        for job, own in zip(jobs, rows):
-            outputs.append(checked(job, own, tuple(a[start : start + len(own)] for a in arrays)))
-            start += len(own)
-        return outputs
-
-    def execute(self, circuits: Any, execution_config: Any = None) -> Any:
-        if isinstance(circuits, qml.tape.QuantumScript):
-            return self.execute([circuits], execution_config)[0]
-        config = execution_config or ExecutionConfig(gradient_method="best")
-        method = self.setup_execution_config(config).device_options.get("method", _NO_GRADIENT)
-        interface = config.interface.value
-        with qml.QueuingManager.stop_recording():
-            jobs = self._jobs(circuits, method)
-        outputs: dict[Job, Any] = {}
+    def _outputs(
+        self, functions: Sequence[CircuitFunction], jitted: bool, convert: Convert
+    ) -> list[Outputs]:
+        """Call each function in the framework that traces it, and run the others in groups."""
+        outputs: dict[CircuitFunction, Outputs] = {}
         groups = defaultdict(list)
-        for job in jobs:
-            if interface == "jax-jit" or self._traced_key is not None:
-                outputs[job] = _framework("jax").call(job, self._rng, self._traced_key)
-            elif job.values:
-                framework = _framework(qml.math.get_interface(*job.values))
-                outputs[job] = framework.call(job, self._rng, None)
+        needs_jax = jitted or self._traced_key is not None
+        for function in functions:
+            if needs_jax or function.values:
+                interface = interface_of("jax" if needs_jax else framework_of(function.values[0]))
+                flat = interface.call(function, self._rng, self._traced_key)
+                outputs[function] = function.unpack(flat)
             else:
-                groups[job.circuit, job.quantities, len(job.shots)].append(job)
-        name = interface.removesuffix("-jit")
-        convert = _framework(name).convert if name in ("autograd", "torch", "jax") else np.asarray
+                groups[function.circuit, function.quantities, len(function.shots)].append(function)
         for group in groups.values():
-            for job, arrays in zip(group, self._run_together(group)):
-                outputs[job] = list(map(convert, arrays))
-        results = tuple(assemble(job.lowered, job.shots, outputs[job], convert) for job in jobs)
+            for function, found in zip(group, evaluate_together(group, self._rng)):
+                outputs[function] = found.map(convert)
+        return [outputs[function] for function in functions]
+
+    def execute(
+        self,
+        circuits: QuantumScript | Sequence[QuantumScript],
+        execution_config: ExecutionConfig | None = None,
+    ) -> ResultTree:
+        """Run one tape or several, and return results that the user's framework can trace."""
+        if isinstance(circuits, QuantumScript):
+            return self.execute([circuits], execution_config)[0]
+        config = execution_config or ExecutionConfig(gradient_method=Best.names[0])
+        method = self.setup_execution_config(config).device_options.get("method", _NO_GRADIENT)
+        with qml.QueuingManager.stop_recording():
+            functions = self._functions(circuits, method, config.derivative_order)
+        framework = config.interface.value.removesuffix("-jit")
+        convert: Convert = np.asarray
+        if framework in ("autograd", "torch", "jax"):
+            convert = interface_of(framework).convert
+        outputs = self._outputs(functions, config.interface.value == "jax-jit", convert)
+        results = tuple(
+            assemble(function.lowered, function.shots, found, convert)
+            for function, found in zip(functions, outputs)
+        )
         if self.tracker.active:
             for tape, result in zip(circuits, results):
                 self.tracker.update(results=result, resources=tape.specs["resources"])

@@ -1,139 +1,196 @@
-"""The values and derivatives of a job, in numpy. Every framework calls these."""
+"""The values and derivatives of a circuit function at given parameters, in numpy.
+
+Every framework's primitive calls this. It runs circuits on the back end, tells the device's tracker
+of them, and hands each derivative to the gradient method.
+"""
 
 from collections.abc import Sequence
-from math import prod
-from typing import Any
+from typing import cast
 
 import numpy as np
 
+from ..errors import HeraldError
+from ..gradients.base import JacobianMethod, PerQuantity, VjpMethod
 from ..gradients.checks import check_rounding
-from ..gradients.shift.on_rows import Arrays, Shifter
+from ..model.arrays import FloatArray, IntArray
+from ..model.circuit import Circuit
 from ..model.quantities import Amplitudes
-from ..spectrum.frequencies import spectra
-from ..tensors import to_numpy
-from .function import Active, Axes, Job
-from .success import check_success
+from ..tensors import Tensor, to_numpy
+from .function import Active, Axes, CircuitFunction
+from .outputs import Outputs
+
+#: Below this scaled success probability, the back end is asked whether it is really 0.
+_DOUBTFUL_SUCCESS = 1e-9
 
 
-def run_tracked(job: Job, rows: np.ndarray, shots: Any, rng: np.random.Generator) -> Arrays:
-    """The quantities and then the log scale. The tracker counts each row as one circuit."""
-    tracker, seed = job.tracker, 0 if shots is None else int(rng.integers(2**63))
-    result = job.backend.run(job.circuit, job.quantities, rows, shots=shots, seed=seed)
+def _run(
+    function: CircuitFunction,
+    circuit: Circuit,
+    parameters: FloatArray,
+    shots: IntArray | None,
+    rng: np.random.Generator,
+) -> Outputs:
+    """Run `circuit` for each parameter vector. The tracker counts each as one execution."""
+    tracker, seed = function.tracker, 0 if shots is None else int(rng.integers(2**63))
+    result = function.backend.run(circuit, function.quantities, parameters, shots=shots, seed=seed)
     if tracker.active:
         tracker.update(batches=1)
         tracker.record()
-        for row in range(len(rows)):
-            spent = {} if shots is None else {"shots": int(shots[row].sum())}
+        for k in range(len(parameters)):
+            spent = {} if shots is None else {"shots": int(shots[k].sum())}
             tracker.update(simulations=1, executions=1, **spent)
             tracker.record()
-    return (*result.values, result.log_scale)
+    return Outputs(result.values, result.log_scale, function.success_position)
 
 
-def _scaled(job: Job, arrays: Sequence[np.ndarray], logs: np.ndarray) -> list[np.ndarray]:
-    """Each quantity divided by exp(`logs`). Amplitudes carry the root of that."""
-    powers = [0.5 if isinstance(q, Amplitudes) else 1.0 for q in job.quantities]
-    return [(array.T * np.exp(-power * logs)).T for array, power in zip(arrays, powers)]
+def _scaled(
+    function: CircuitFunction, arrays: Sequence[FloatArray], logs: FloatArray
+) -> PerQuantity:
+    """Divide each quantity by exp(`logs`). Amplitudes carry the root of that."""
+    powers = [0.5 if isinstance(q, Amplitudes) else 1.0 for q in function.quantities]
+    return tuple((array.T * np.exp(-power * logs)).T for array, power in zip(arrays, powers))
 
 
-def checked(job: Job, rows: np.ndarray, outputs: Arrays) -> Arrays:
-    """The outputs at the user's own parameters, if some run is kept.
+def _check_success(function: CircuitFunction, parameters: FloatArray, success: FloatArray) -> None:
+    """Refuse conditional results if no run is kept, telling impossible heralds from unlucky ones.
+
+    `success` has shape (batch, shot entries).
+    """
+    circuit, least = function.circuit, success.min(axis=1)
+    doubtful = least < _DOUBTFUL_SUCCESS
+    if not doubtful.any():
+        return
+    exact = None if function.shots else least[doubtful]
+    shown = circuit.heralds[:8] + circuit.post_selections[:8]
+    conditions = ", ".join(condition.describe(circuit.wires) for condition in shown)
+    if function.backend.impossible(circuit, function.quantities, parameters[doubtful], exact).any():
+        raise HeraldError(
+            f"The heralds and post-selections ({conditions}) are impossible at these "
+            "parameters: their probability is 0, up to rounding. Change the `pattern` or the "
+            "parameters; `fg.success_probability()` alone can always be measured."
+        )
+    kinds = {measurement.kind for measurement in function.lowered.measurements}
+    if not least.all() and not kinds <= {"sample", "counts", "success"}:
+        raise HeraldError(
+            f"None of the `shots` = {list(function.shots)} met the heralds and post-selections "
+            f"({conditions}), so there is no estimate. Shots count attempts: "
+            "take many more than 1 / `fg.success_probability()`."
+        )
+
+
+def _checked(function: CircuitFunction, parameters: FloatArray, outputs: Outputs) -> Outputs:
+    """Return the outputs at the user's own parameters, if some run is kept.
 
     An exact success probability moves into the scale, so that no framework underflows on it.
     """
-    check_success(job, rows, outputs)
-    if not job.normalises:
+    if not function.needs_success or outputs.success is None:
         return outputs
-    logs = np.log(outputs[-2][:, 0, 0])
-    return (*_scaled(job, outputs[:-1], logs), outputs[-1] + logs)
+    success = outputs.success[..., 0]
+    _check_success(function, parameters, success)
+    if not function.normalises:
+        return outputs
+    logs = np.log(success[:, 0])
+    values = _scaled(function, outputs.values, logs)
+    return Outputs(values, outputs.log_scale + logs, outputs.success_position)
 
 
-class Point:
-    """A job at given values. It runs each circuit once, however often it is asked."""
+def evaluate_together(
+    functions: Sequence[CircuitFunction], rng: np.random.Generator
+) -> list[Outputs]:
+    """Evaluate, in one run, functions with no operands and the same circuit and quantities."""
+    first, vectors = functions[0], [function.parameter_vectors(()) for function in functions]
+    shots = [each for function in functions if (each := function.batch_shots()) is not None]
+    joint = _run(first, first.circuit, np.vstack(vectors), np.vstack(shots) if shots else None, rng)
+    found, start = [], 0
+    for function, own in zip(functions, vectors):
+        part = slice(start, start := start + len(own))
+        values = tuple(array[part] for array in joint.values)
+        outputs = Outputs(values, joint.log_scale[part], function.success_position)
+        found.append(_checked(function, own, outputs))
+    return found
 
-    def __init__(self, job: Job, values: Sequence[Any], rng: np.random.Generator) -> None:
-        self.job, self.rows, self.rng = job, job.rows(values), rng
-        self._known: dict[Axes, Arrays] = {}
 
-    def _run(self, rows: np.ndarray, shots: Any) -> Arrays:
-        return run_tracked(self.job, rows, shots, self.rng)
+class Evaluation:
+    """A circuit function at given values. It runs each circuit once, however often it is asked.
 
-    def derivative(self, axes: Axes) -> Arrays:
-        """The derivative of each quantity by GPSR. With no axes, their values and log scale."""
-        if axes not in self._known:
-            if axes:
-                self._known[axes] = self._shifted([self.job.slots(active) for active in axes])
-            else:
-                outputs = self._run(self.rows, self.job.shot_rows())
-                self._known[axes] = checked(self.job, self.rows, outputs)
-                self.job.last = self.rows, self._known[axes][-1]
-        return self._known[axes]
+    It is the `OperatingPoint` that a gradient method works on.
+    """
 
-    def _log_scale(self) -> np.ndarray:
-        """That of the value. Under jit, another callback has usually just found it."""
-        last = self.job.last
-        if () not in self._known and last is not None and np.array_equal(last[0], self.rows):
-            return last[1]
-        return self.derivative(())[-1]
+    def __init__(
+        self, function: CircuitFunction, values: Sequence[Tensor], rng: np.random.Generator
+    ) -> None:
+        self.function, self.rng = function, rng
+        self.parameters = function.parameter_vectors(values)
+        self._outputs: Outputs | None = None
+        self._derivatives: dict[Axes, PerQuantity] = {}
 
-    def _run_shifted(self, rows: np.ndarray, shots: Any) -> Arrays:
-        count = rows.shape[0] * rows.shape[1]
-        flat_shots = None if shots is None else shots.reshape(count, -1)
-        *arrays, logs = self._run(rows.reshape(count, -1), flat_shots)
-        arrays = [array.reshape(*rows.shape[:2], *array.shape[1:]) for array in arrays]
-        scaled = logs.any() or (() in self._known and self._known[()][-1].any())
-        if self.job.normalises or scaled:
-            logs = logs.reshape(rows.shape[:2]) - self._log_scale()
-            arrays = [array * np.exp(np.minimum(logs, 700))[..., None, None] for array in arrays]
-        if self.job.normalises:
-            check_rounding(arrays[-1], np.ones(1))
-        return tuple(arrays)
+    # What the frameworks ask for.
 
-    def _shifted(self, axes: list[list[int]]) -> Arrays:
-        job, options = self.job, self.job.method.options
-        slots = sorted({slot for axis in axes for slot in axis})
-        if options.argnum is not None:
-            chosen = options.chosen(len(slots) + job.lowered.traced_coefficients)
-            slots = [slots[k] for k in chosen if k < len(slots)]
-        found = spectra(job.circuit, job.lowered.measurements, slots, options.reductions)
-        shifter = Shifter(self.rows, found, options, job.shots, job.circuit.conditioned)
-        stencils = shifter.stencils(axes)
-        shapes = [(*map(len, axes), *shape) for shape, _ in job.shapes(())[:-1]]
-        count = sum(stencil.weights.size for stencil, _ in stencils)
-        shots = [s.shots.reshape(s.weights.size, -1) for s, _ in stencils if s.shots is not None]
-        memory = 8.0 * sum(map(prod, shapes))
-        with job.backend.expecting(
-            job.circuit, job.quantities, count, np.vstack(shots) if shots else None, memory
-        ):
-            tensors = tuple(map(np.zeros, shapes))
-            shifter.fill(tensors, stencils, self._run_shifted, lambda: self.derivative(()))
-        return tensors
+    def outputs(self) -> Outputs:
+        """Return the outputs of the user's own circuit."""
+        if self._outputs is None:
+            function, parameters = self.function, self.parameters
+            found = _run(function, function.circuit, parameters, function.batch_shots(), self.rng)
+            self._outputs = _checked(function, parameters, found)
+            function.last_scale = parameters, self._outputs.log_scale
+        return self._outputs
 
-    def pull_back(self, active: Active, bars: Sequence[Any]) -> list[np.ndarray]:
-        """The operands' cotangents by the adjoint, from those of the quantities."""
-        job, slots = self.job, self.job.slots(active)
-        bars = [to_numpy(bar)[:, 0].astype(float, copy=False) for bar in bars]
-        if job.tracker.active:
-            job.tracker.update(vjp_batches=1, vjps=1)
-            job.tracker.record()
-        unscaled = _scaled(job, bars, self._log_scale()) if job.circuit.conditioned else bars
-        trains_loss = job.trains_loss(active)
-        gradient = job.backend.vjp(
-            job.circuit, job.quantities, self.rows, unscaled, trains_loss=trains_loss
-        )
-        # The adjoint works with sqrt(transmission), which has no slope at 0.
-        losses = [
-            p.indices for p in job.circuit.parameters if trains_loss and p.kind == "transmission"
-        ]
-        dark = [s for each in losses for s in each if s in slots and not self.rows[:, s].all()]
-        if dark:
-            tensors = self._shifted([dark])
-            shares = (np.einsum("pbl,bl->bp", t[:, :, 0], bar) for t, bar in zip(tensors, bars))
-            gradient[:, dark] = sum(shares)
-        return job.to_operands(gradient[:, slots].T, active)
+    def flat(self, axes: Axes) -> tuple[np.ndarray, ...]:
+        """Return each quantity's derivative in `axes`, or with no axes, the packed outputs."""
+        if not axes:
+            return self.outputs().pack()
+        if axes not in self._derivatives:
+            method = cast(JacobianMethod, self.function.method_for(axes))
+            self._derivatives[axes] = method.jacobian(self.function.request(axes), self)
+        return self._derivatives[axes]
 
-    def push_forward(self, active: Active, tangents: np.ndarray) -> Arrays:
-        """The quantities' tangents, from those of the slots, of shape (slots, batch), by GPSR."""
-        job, moving = self.job, tangents.any(axis=1)
-        job.check_shiftable(active)
-        tensors = self._shifted([np.array(job.slots(active), int)[moving].tolist()])
-        return tuple(np.einsum("pbsl,pb->bsl", tensor, tangents[moving]) for tensor in tensors)
+    def vjp(self, active: Active, cotangents: Sequence[Tensor]) -> list[FloatArray]:
+        """Return the cotangents of some operands by a reverse pass, from the quantities'."""
+        function, request = self.function, self.function.request((active,))
+        method = cast(VjpMethod, function.method_for((active,)))
+        if function.tracker.active:
+            function.tracker.update(vjp_batches=1, vjps=1)
+            function.tracker.record()
+        exact = [to_numpy(each)[:, 0].astype(float, copy=False) for each in cotangents]
+        (indices,) = request.axes
+        return function.to_operands(method.vjp(request, self, exact)[:, indices].T, active)
+
+    def jvp(self, active: Active, tangents: FloatArray) -> PerQuantity:
+        """Return the quantities' tangents under such a method, from shape (indices, batch)."""
+        method = cast(VjpMethod, self.function.method_for((active,)))
+        return method.jvp(self.function.request((active,)), self, tangents)
+
+    # What gradient methods ask for. `OperatingPoint` describes these.
+
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [spec.shape for spec in self.function.specs()]
+
+    def unshifted(self) -> PerQuantity:
+        return tuple(self.outputs().values)
+
+    def run(self, circuit: Circuit, parameters: FloatArray, shots: IntArray | None) -> PerQuantity:
+        leading = n_circuits, batch = parameters.shape[:2]
+        vectors = parameters.reshape(n_circuits * batch, -1)
+        flat_shots = None if shots is None else shots.reshape(len(vectors), -1)
+        outputs = _run(self.function, circuit, vectors, flat_shots, self.rng)
+        outputs = outputs.map(lambda array: array.reshape(*leading, *array.shape[1:]))
+        scaled = self._outputs is not None and self._outputs.log_scale.any()
+        if self.function.normalises or scaled or outputs.log_scale.any():
+            gain = np.exp(np.minimum(outputs.log_scale - self._log_scale(), 700))[..., None, None]
+            outputs = outputs._replace(values=[array * gain for array in outputs.values])
+        if self.function.normalises and outputs.success is not None:
+            check_rounding(outputs.success, np.ones(1))
+        return tuple(outputs.values)
+
+    def unscaled(self, cotangents: Sequence[FloatArray]) -> Sequence[FloatArray]:
+        if not self.function.circuit.conditioned:
+            return cotangents
+        return _scaled(self.function, cotangents, self._log_scale())
+
+    def _log_scale(self) -> FloatArray:
+        """Return the outputs' log scale. Under jit, another callback has usually just found it."""
+        if self._outputs is None and (last := self.function.last_scale) is not None:
+            parameters, log_scale = last
+            if np.array_equal(parameters, self.parameters):
+                return log_scale
+        return self.outputs().log_scale

@@ -1,162 +1,204 @@
-"""One tape as a function of its live parameters: their layout, and how to differentiate."""
+"""One tape as a function of its traced parameters: their layout, and how to differentiate in them.
+
+Nothing here holds a result. The same `CircuitFunction` serves every call of a jitted QNode, each
+with an `Evaluation` of its own.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
 
-from ..errors import FockgradError
-from ..gradients.checks import check_measurements, check_shiftable
-from ..gradients.options import Options
+from ..gradients.base import GradientMethod, JacobianMethod, VjpMethod
+from ..gradients.request import GradientRequest
 from ..lowering.lower import Lowered
 from ..lowering.parameters import is_batched, parameter_vectors
+from ..model.arrays import FloatArray, IntArray
 from ..model.backend import Backend
 from ..model.quantities import Samples
 from ..readout.exact import width
-from ..tensors import is_traced, shape_of, to_numpy
+from ..tensors import Tensor, is_traced, shape_of, to_numpy
+from .outputs import Outputs
 from .results import quantities_of
 
-Active = tuple[int, ...]  # Positions among the operands.
-Axes = tuple[Active, ...]  # The operands of each differentiation, the latest first.
+#: The positions of the operands that one differentiation is in.
+Active = tuple[int, ...]
 
-SECOND_ADJOINT = (
-    "The adjoint gives first derivatives only, but a second one was taken. Pass `max_diff=2` with "
-    "`diff_method='best'`, or use `diff_method='gpsr'`."
-)
-
-
-@dataclass(frozen=True)
-class Method:
-    """How the user asked to differentiate: "best", "gpsr", "adjoint", or None for not at all."""
-
-    name: str | None
-    options: Options
+#: The operands of each differentiation, the latest first. The values themselves have no axes.
+Axes = tuple[Active, ...]
 
 
 class Operand(NamedTuple):
-    """A live parameter, or the real or imaginary part of a live matrix."""
+    """One argument of the function: a traced parameter, or the real or imaginary part of a matrix.
+
+    Attributes:
+        parameter: Its position in `circuit.parameters`.
+        indices: The parameter indices that it fills.
+        shape: The shape of the user's tensor.
+        batched: Whether that has a batch axis.
+    """
 
     parameter: int
-    slots: range
+    indices: range
     shape: tuple[int, ...]
     batched: bool
 
 
-class Job:
-    """`values` are the framework's tensors for the `operands`."""
+class ArraySpec(NamedTuple):
+    """The shape and type of an array, which JAX must know before the array exists."""
+
+    shape: tuple[int, ...]
+    dtype: type
+
+
+class CircuitFunction:
+    """One tape, as a function from its traced parameters to its unnormalised results.
+
+    Each interface wraps it as one differentiable primitive. `Evaluation` holds it at given values.
+
+    Attributes:
+        operands: The function's arguments.
+        values: The framework's tensor for each of them.
+        differentiated: The operands that are known to be differentiated, at any order. JAX also
+            traces others, so its interface narrows this.
+        quantities: What the back end computes.
+        needs_success: Whether the results are undefined unless some run is kept.
+        normalises: Whether they are then exact, so that their scale is the success probability.
+        last_scale: The parameter vectors that were evaluated last, and their log scale.
+    """
 
     def __init__(
-        self, lowered: Lowered, shots: Sequence[int], backend: Backend, method: Method, tracker: Any
+        self,
+        lowered: Lowered,
+        shots: Sequence[int],
+        backend: Backend,
+        tracker: qml.Tracker,
+        method: GradientMethod,
+        max_order: int = 1,
     ) -> None:
-        self.lowered, self.shots, self.backend = lowered, shots, backend
-        self.method, self.tracker = method, tracker
-        self.quantities = quantities_of(lowered, shots)
+        self.lowered, self.shots, self.backend, self.tracker = lowered, shots, backend, tracker
+        self.method, self.max_order = method, max_order
+        self.quantities, self.success_position = quantities_of(lowered, shots)
         self.circuit, self.batch = lowered.circuit, lowered.batch or 1
         kinds = {measurement.kind for measurement in lowered.measurements} - {"success"}
         shifted = any(measurement.shifted for measurement in lowered.measurements)
-        # Whether its results need a kept run, and whether they are then exact ratios.
         self.needs_success = self.circuit.conditioned and bool(kinds) and not shifted
         self.normalises = self.needs_success and not shots
-        self.last: tuple[np.ndarray, np.ndarray] | None = None  # Rows, and their log scale.
+        self.last_scale: tuple[FloatArray, FloatArray] | None = None
         self.operands: list[Operand] = []
-        self.values: list[Any] = []
-        self.fixed = list(lowered.values)
-        for index, (parameter, value) in enumerate(zip(self.circuit.parameters, lowered.values)):
+        self.values: list[Tensor] = []
+        self._constants = list(lowered.values)
+        for position, value in enumerate(lowered.values):
             if is_traced(value):
-                self.fixed[index] = None
-                parts = [value]
-                if parameter.kind == "matrix":
-                    parts = [qml.math.real(value + 0j), qml.math.imag(value + 0j)]
-                size, batched = parameter.size // len(parts), is_batched(parameter, value)
-                for k, part in enumerate(parts):
-                    slots = parameter.indices[k * size : (k + 1) * size]
-                    self.operands.append(Operand(index, slots, shape_of(value), batched))
-                    self.values.append(part)
+                self._add_operands(position, value)
+        self.differentiated: Sequence[int] = range(len(self.operands))
+        self._requests: dict[Axes, GradientRequest] = {}
+        self._methods: dict[Axes, JacobianMethod | VjpMethod] = {}
 
-    def rows(self, values: Sequence[Any]) -> np.ndarray:
-        """The flat parameters, with these values for the operands."""
-        given = list(self.fixed)
+    def _add_operands(self, position: int, value: Tensor) -> None:
+        parameter, parts = self.circuit.parameters[position], [value]
+        self._constants[position] = None
+        if parameter.kind == "matrix":
+            parts = [qml.math.real(value + 0j), qml.math.imag(value + 0j)]
+        size, batched = parameter.size // len(parts), is_batched(parameter, value)
+        for k, part in enumerate(parts):
+            indices = parameter.indices[k * size : (k + 1) * size]
+            self.operands.append(Operand(position, indices, shape_of(value), batched))
+            self.values.append(part)
+
+    # Its arguments and outputs.
+
+    def parameter_vectors(self, values: Sequence[Tensor]) -> FloatArray:
+        """Return the parameter vector of each sample, with these `values` for the operands."""
+        given = list(self._constants)
         for operand, value in zip(self.operands, map(to_numpy, values)):
             real = given[operand.parameter]
             given[operand.parameter] = value if real is None else real + 1j * value
         return parameter_vectors(self.circuit, given, self.lowered.batch)
 
-    def shot_rows(self) -> np.ndarray | None:
-        """The shots of each sample of the batch."""
+    def batch_shots(self) -> IntArray | None:
+        """Return the shots of each sample, with shape (batch, shot entries)."""
         return np.tile(np.array(self.shots, np.int64), (self.batch, 1)) if self.shots else None
 
-    def slots(self, active: Active) -> list[int]:
-        """The slots of some operands."""
-        return [slot for k in active for slot in self.operands[k].slots]
+    def indices(self, active: Active) -> list[int]:
+        """Return the parameter indices of some operands."""
+        return [index for k in active for index in self.operands[k].indices]
 
     @cached_property
-    def _widths(self) -> list[int]:
-        with self.backend.expecting(
-            self.circuit, self.quantities, self.batch, self.shot_rows()
-        ):  # Refuses before it lists.
-            return [int(width(self.circuit, q)) for q in self.quantities]
+    def _sizes(self) -> list[int]:
+        # The back end refuses what is too large before any outcomes are counted.
+        with self.backend.expecting(self.circuit, self.quantities, self.batch, self.batch_shots()):
+            return [int(width(self.circuit, quantity)) for quantity in self.quantities]
 
-    def shapes(self, axes: Axes) -> list[tuple[tuple[int, ...], type]]:
-        """The shape and type of each array of `Point.derivative`."""
-        leading = (*(len(self.slots(active)) for active in axes), self.batch)
-        kinds = [int if isinstance(q, Samples) else float for q in self.quantities]
-        shapes = [(*leading, max(len(self.shots), 1), size) for size in self._widths]
-        return [*zip(shapes, kinds), *([] if axes else [(leading, float)])]
+    def specs(self, axes: Axes = ()) -> list[ArraySpec]:
+        """Describe each quantity's derivative in `axes`, or with none, the quantity itself."""
+        lengths = (sum(len(self.operands[k].indices) for k in active) for active in axes)
+        leading = (*lengths, self.batch, max(len(self.shots), 1))
+        return [
+            ArraySpec((*leading, size), int if isinstance(quantity, Samples) else float)
+            for quantity, size in zip(self.quantities, self._sizes)
+        ]
 
-    def _parameters(self, active: Active) -> list[Any]:
-        return [self.circuit.parameters[self.operands[k].parameter] for k in active]
+    def flat_specs(self, axes: Axes) -> Sequence[ArraySpec]:
+        """Describe each array of `Evaluation.flat`."""
+        if axes:
+            return self.specs(axes)
+        return Outputs(self.specs(), ArraySpec((self.batch,), float), None).pack()
 
-    def trains_loss(self, active: Active) -> bool:
-        """Whether a transmission is among some operands."""
-        return any(parameter.kind == "transmission" for parameter in self._parameters(active))
+    def unpack(self, flat: Sequence[Tensor]) -> Outputs:
+        """Name the arrays that the function's primitive returned."""
+        return Outputs.unpack(flat, self.success_position)
 
-    def uses_adjoint(self, active: Active) -> bool:
-        """Choose the method for a derivative in `active`, refusing one that has none."""
-        name = self.method.name
-        if name is None:
-            raise FockgradError(
-                "`diff_method` is None, but a gradient was taken. Pass 'best' or 'gpsr'."
+    # Its derivatives.
+
+    def request(self, axes: Axes) -> GradientRequest:
+        """Return the derivative in `axes`, as a gradient method is asked for it."""
+        if axes not in self._requests:
+            seen = {frozenset((*self.differentiated, *active)) for active in axes}
+            positions = sorted({self.operands[k].parameter for each in seen for k in each})
+            self._requests[axes] = GradientRequest(
+                self.circuit,
+                self.lowered.measurements,
+                self.shots,
+                trainable=[self.circuit.parameters[position] for position in positions],
+                coefficients=range(self.lowered.traced_coefficients),
+                axes=[self.indices(active) for active in axes],
+                quantities=self.quantities,
+                backend=self.backend,
+                max_order=self.max_order,
+                trainable_varies=len(seen) > 1,
             )
-        check_measurements(self.lowered.measurements, allow_state=name != "gpsr")
-        if name == "best" and not self.shots:
-            kinds = {
-                item.kind for item in self._parameters(active) + list(self.lowered.measurements)
-            }
-            if kinds & {"state", "matrix"}:  # Only the adjoint can do these.
-                return True
-            if self.backend.adjoint_pays(
-                self.circuit, self.quantities, len(self.slots(active)), self.trains_loss(active)
-            ):
-                return True
-        if name != "adjoint":
-            self.check_shiftable(active)
-        return name == "adjoint"
+        return self._requests[axes]
 
-    def check_shiftable(self, active: Active) -> None:
-        """Refuse a derivative that GPSR cannot take."""
-        check_measurements(self.lowered.measurements)
-        for parameter in self._parameters(active):
-            check_shiftable(parameter)
+    def method_for(self, axes: Axes) -> JacobianMethod | VjpMethod:
+        """Return the method that takes the derivative in `axes`, or refuse one that has none."""
+        if axes not in self._methods:
+            self._methods[axes] = self.method.resolve(self.request(axes))
+        return self._methods[axes]
 
-    def to_operands(self, gradient: Any, active: Active) -> list[Any]:
-        """Split `gradient`, of shape (slots, batch), into the shapes of the operands."""
+    def to_operands(self, gradient: Tensor, active: Active) -> list[Tensor]:
+        """Split `gradient`, of shape (indices, batch), into the shapes of the operands."""
         parts, start, summed = [], 0, gradient.sum(1)
         for operand in (self.operands[k] for k in active):
-            end = start + len(operand.slots)
+            end = start + len(operand.indices)
             part = gradient[start:end].T if operand.batched else summed[start:end]
             parts.append(part.reshape(operand.shape))
             start = end
         return parts
 
-    def contract(self, tensors: Sequence[Any], bars: Sequence[Any], active: Active) -> list[Any]:
-        """The operands' cotangents, from derivative tensors and cotangents one order down."""
+    def contract(
+        self, tensors: Sequence[Tensor], cotangents: Sequence[Tensor], active: Active
+    ) -> list[Tensor]:
+        """Return the operands' cotangents, from derivative tensors and cotangents one order down.
+
+        The log scale has no derivative tensor, so its cotangent may follow the others unused.
+        """
         total = 0
-        for tensor, bar in zip(tensors, bars):
-            shape = (prod(bar.shape[:-3]), self.batch, prod(bar.shape[-2:]))
+        for tensor, cotangent in zip(tensors, cotangents):
+            shape = (prod(cotangent.shape[:-3]), self.batch, prod(cotangent.shape[-2:]))
             tensor = tensor.reshape(tensor.shape[0], *shape)
-            total = total + qml.math.einsum("pabl,abl->pb", tensor, bar.reshape(shape))
+            total = total + qml.math.einsum("pabl,abl->pb", tensor, cotangent.reshape(shape))
         return self.to_operands(total, active)

@@ -5,9 +5,8 @@ values, and the chain rule to variances and trainable coefficients, at any order
 """
 
 from collections import Counter
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, cast
 
 import numpy as np
 import pennylane as qml
@@ -15,10 +14,36 @@ import pennylane as qml
 from ..errors import FockgradError
 from ..lowering.lower import Lowered
 from ..lowering.measurements import Measurement
+from ..model.arrays import FloatArray, IntArray, Pattern
 from ..model.basis import distinct
-from ..model.quantities import IDENTITY, SUCCESS, Amplitudes, Distribution, Means, Quantity, Samples
+from ..model.quantities import (
+    IDENTITY,
+    SUCCESS,
+    Amplitudes,
+    Distribution,
+    Means,
+    Operator,
+    Quantity,
+    Samples,
+    eigenvalues,
+)
 from ..readout.outcomes import outcome_table
-from ..tensors import is_abstract, is_traced, to_numpy, unwrap_single
+from ..tensors import (
+    ResultTree,
+    Tensor,
+    framework_of,
+    is_abstract,
+    is_traced,
+    to_numpy,
+    unwrap_single,
+)
+from .outputs import Outputs
+
+#: It turns a constant array into a tensor of the user's framework.
+Convert: TypeAlias = Callable[[np.ndarray], Tensor]
+
+#: A key of `qml.counts`: the readings of its wires, or the value of its observable.
+Outcome: TypeAlias = Pattern | float
 
 
 def _trains_coefficients(measurement: Measurement) -> bool:
@@ -26,7 +51,7 @@ def _trains_coefficients(measurement: Measurement) -> bool:
 
 
 def _means(measurement: Measurement) -> Means:
-    """<O>, then <O^2> for a variance; term by term where the coefficients are trainable."""
+    """Ask for <O>, then <O^2> for a variance; term by term if coefficients are trainable."""
     if _trains_coefficients(measurement):
         if any("complex" in qml.math.get_dtype_name(c) for c in measurement.polynomial.values()):
             raise FockgradError(
@@ -34,7 +59,7 @@ def _means(measurement: Measurement) -> Means:
                 f"{list(measurement.polynomial.values())}. Put the phases in a "
                 "`fg.BoseObservable`."
             )
-        operators: list[Any] = [((term, 1.0),) for term in measurement.polynomial]
+        operators: list[Operator] = [((term, 1.0),) for term in measurement.polynomial]
     else:
         operators = [tuple(measurement.polynomial.items())]
     pairs = [(operator, IDENTITY) for operator in operators]
@@ -64,26 +89,28 @@ def _quantity(measurement: Measurement, shots: Sequence[int]) -> Quantity:
     return (Amplitudes if measurement.kind == "state" else Distribution)(measurement.modes)
 
 
-def quantities_of(lowered: Lowered, shots: Sequence[int]) -> tuple[Quantity, ...]:
-    """One for each measurement but the success probability, which comes last if it is needed."""
-    measurements = [
-        measurement for measurement in lowered.measurements if measurement.kind != "success"
-    ]
-    success = lowered.circuit.conditioned or len(measurements) < len(lowered.measurements)
-    return (*(_quantity(measurement, shots) for measurement in measurements), *[SUCCESS] * success)
+def quantities_of(
+    lowered: Lowered, shots: Sequence[int]
+) -> tuple[tuple[Quantity, ...], int | None]:
+    """Return what to ask of a back end, and the position of the success probability in that.
+
+    Each other measurement has one quantity, in their order. The success probability follows them if
+    it is measured or divided by, and otherwise its position is None.
+    """
+    own = tuple(_quantity(each, shots) for each in lowered.measurements if each.kind != "success")
+    if lowered.circuit.conditioned or len(own) < len(lowered.measurements):
+        return (*own, SUCCESS), len(own)
+    return own, None
 
 
-def _moments(measurement: Measurement, means: Any) -> Any:
+def _moments(measurement: Measurement, means: Tensor) -> Tensor:
+    """Return the mean or the variance, from the values of what `_means` asked for."""
     if not _trains_coefficients(measurement):
         mean, square = means[..., 0], means[..., -1]
     else:
         given = list(measurement.polynomial.values())
         like = next(filter(is_traced, given))
-        means = (
-            means
-            if is_traced(means)
-            else qml.math.asarray(means, like=qml.math.get_interface(like))
-        )
+        means = means if is_traced(means) else qml.math.asarray(means, like=framework_of(like))
         one = qml.math.ones_like(means[0, 0, 0])
         weights = qml.math.stack([one * c for c in given])
         mean = qml.math.sum(means[..., : len(given)] * weights, axis=-1)
@@ -93,44 +120,46 @@ def _moments(measurement: Measurement, means: Any) -> Any:
     return square - mean**2 if measurement.kind == "var" else mean
 
 
-def _eigenvalues(measurement: Measurement, readings: np.ndarray) -> np.ndarray:
-    total = np.zeros(len(readings))
-    for term, coefficient in measurement.polynomial.items():
-        values = [
-            f.values(readings[:, [measurement.modes.index(m) for m in f.modes]]) for f in term
-        ]
-        total += reduce(np.multiply, values, to_numpy(coefficient).real)
-    whole = all(float(to_numpy(c).real).is_integer() for c in measurement.polynomial.values())
-    return total.astype(np.int64) if whole and not (total % 1).any() else total
+def _observed(measurement: Measurement, readings: IntArray) -> FloatArray | IntArray:
+    """Return the observable's value in each run, as integers if it can only be whole."""
+    operator = [(term, float(to_numpy(c).real)) for term, c in measurement.polynomial.items()]
+    values = eigenvalues(operator, measurement.modes, readings)
+    whole = all(coefficient.is_integer() for _, coefficient in operator)
+    return values.astype(np.int64) if whole and not (values % 1).any() else values
 
 
-def _counts(measurement: Measurement, lowered: Lowered, samples: np.ndarray) -> dict[Any, int]:
-    def keys(readings: np.ndarray) -> list[Any]:
+def _counts(measurement: Measurement, lowered: Lowered, samples: IntArray) -> dict[Outcome, int]:
+    def keys(readings: IntArray) -> list[Outcome]:
         if measurement.polynomial:
-            return _eigenvalues(measurement, readings).tolist()
+            return _observed(measurement, readings).tolist()
         return list(map(tuple, readings.tolist()))
 
-    seen: Counter[Any] = Counter()
+    seen: Counter[Outcome] = Counter()
     rows, index = distinct(samples)
     for key, count in zip(keys(rows), np.bincount(index).tolist()):
         seen[key] += count
     if measurement.all_outcomes:
         listed = keys(outcome_table(lowered.circuit, measurement.modes))
         return {key: seen[key] for key in listed}
-    order = (
-        sorted(seen) if measurement.polynomial else sorted(seen, key=lambda s: (sum(s), s))[::-1]
+    # Values go upwards, and patterns as in `fg.outcomes`: from the most photons down.
+    order = sorted(
+        seen,
+        key=lambda key: (sum(key), key) if isinstance(key, tuple) else (key,),
+        reverse=not measurement.polynomial,
     )
     return {key: seen[key] for key in order}
 
 
-def _draws(measurement: Measurement, lowered: Lowered, flat: Any, shots: int, convert: Any) -> Any:
-    """Samples or counts of one entry of the shot vector, from `flat` of shape (batch, width)."""
+def _draws(
+    measurement: Measurement, lowered: Lowered, flat: Tensor, shots: int, convert: Convert
+) -> ResultTree:
+    """Return the samples or counts of one shot entry, from `flat` of shape (batch, size)."""
     circuit, batched = lowered.circuit, lowered.batch is not None
     ragged = circuit.conditioned and not circuit.until_success
     width = len(measurement.modes)
     samples = flat.reshape(len(flat), -1, max(width, 1))[:, :shots]
 
-    def typed(values: Any) -> Any:
+    def typed(values: Tensor) -> Tensor:
         return values if measurement.dtype is None else qml.math.cast(values, measurement.dtype)
 
     if measurement.kind == "sample" and not measurement.polynomial and not ragged:
@@ -142,11 +171,10 @@ def _draws(measurement: Measurement, lowered: Lowered, flat: Any, shots: int, co
         )
     rows = [each[each[:, 0] >= 0, :width] for each in to_numpy(samples)]
     if measurement.kind == "counts":
-        results: list[Any] = [_counts(measurement, lowered, each) for each in rows]
+        results: list[ResultTree] = [_counts(measurement, lowered, each) for each in rows]
     else:
         results = [
-            _eigenvalues(measurement, each) if measurement.polynomial else typed(each)
-            for each in rows
+            _observed(measurement, each) if measurement.polynomial else typed(each) for each in rows
         ]
         if batched and not ragged:
             return convert(np.stack(results))
@@ -154,31 +182,34 @@ def _draws(measurement: Measurement, lowered: Lowered, flat: Any, shots: int, co
     return tuple(results) if batched else results[0]
 
 
-def assemble(lowered: Lowered, shots: Sequence[int], outputs: Sequence[Any], convert: Any) -> Any:
-    """The tape's result, from each quantity of shape (batch, entries, width) and the log scale."""
-    *arrays, log_scale = outputs
-    success = divisor = arrays[-1]
-    conditioned = lowered.circuit.conditioned
-    if conditioned:
+def _value(measurement: Measurement, quantity: Tensor, divisor: Tensor | None) -> Tensor:
+    """Return a mean, a variance, probabilities or a state, conditional on success."""
+    if measurement.kind == "state":
+        parts = quantity if divisor is None else quantity / qml.math.sqrt(divisor)
+        return parts[..., ::2] + 1j * parts[..., 1::2]
+    value = quantity if divisor is None else quantity / divisor
+    return value if measurement.kind == "probs" else _moments(measurement, value)
+
+
+def assemble(
+    lowered: Lowered, shots: Sequence[int], outputs: Outputs, convert: Convert
+) -> ResultTree:
+    """Return the tape's result as PennyLane nests it, from the quantities of `quantities_of`."""
+    success, divisor = cast(Tensor, outputs.success), None
+    if lowered.circuit.conditioned:
         divisor = qml.math.where(success == 0, qml.math.ones_like(success), success)
-    supply, columns = iter(arrays), []
+    quantities, columns = iter(outputs.values), []
     sample = slice(None) if lowered.batch else 0
     for measurement in lowered.measurements:
-        if measurement.kind == "success":
-            value = success[..., 0] * qml.math.exp(log_scale)[:, None]
-        elif measurement.kind in ("sample", "counts"):
-            flat = next(supply)
+        if measurement.kind in ("sample", "counts"):
+            flat = next(quantities)
             columns.append(
                 [_draws(measurement, lowered, flat[:, k], n, convert) for k, n in enumerate(shots)]
             )
             continue
+        if measurement.kind == "success":
+            value = success[..., 0] * qml.math.exp(outputs.log_scale)[:, None]
         else:
-            value = next(supply)
-            if conditioned:
-                value = value / (qml.math.sqrt(divisor) if measurement.kind == "state" else divisor)
-            if measurement.kind == "state":
-                value = value[..., ::2] + 1j * value[..., 1::2]
-            elif measurement.kind != "probs":
-                value = _moments(measurement, value)
+            value = _value(measurement, next(quantities), divisor)
         columns.append([value[sample, k] for k in range(max(len(shots), 1))])
     return unwrap_single([unwrap_single(row) for row in zip(*columns)])

@@ -1,14 +1,15 @@
-"""What a shift rule cannot differentiate."""
+"""The refusals that gradient methods share: what has no derivative, or no shift rule."""
 
 from collections.abc import Iterable
-from typing import Any
 
-import numpy as np
+import pennylane as qml
 
 from ..errors import FockgradError, LimitError
 from ..lowering.measurements import Measurement
+from ..model.arrays import FloatArray
 from ..model.circuit import Parameter
 
+#: A weighted sum of results cannot resolve a success probability this many times below its terms.
 MAX_GAIN = 1e9
 
 
@@ -37,17 +38,17 @@ def check_shiftable(parameter: Parameter) -> None:
         )
 
 
-def check_rounding(shifted: np.ndarray, unshifted: np.ndarray) -> None:
+def check_rounding(shifted: FloatArray, unshifted: FloatArray) -> None:
     """Refuse a ratio whose success probability drowns in the rounding of the shifted ones."""
     if (shifted > MAX_GAIN * unshifted).any():
         raise LimitError(
             f"The heralds are {(shifted / unshifted).max():.0e} times likelier in a shifted "
             f"circuit than at these parameters, and beyond {MAX_GAIN:.0e} rounding swamps the "
-            "shift rule. Use `diff_method='adjoint'`, or fix the angles that set their chance."
+            "shift rule. Use `diff_method='adjoint'`, or fix the angles that decide them."
         )
 
 
-def check_limits(device: Any, tape: Any) -> None:
+def check_limits(device: qml.devices.Device, tape: qml.tape.QuantumScript) -> None:
     """Let one of our own devices refuse what it could not run even once."""
     if hasattr(device, "check_limits"):
         device.check_limits(tape)

@@ -1,33 +1,48 @@
-"""Derivatives of any order, and whole curves, one parameter at a time."""
+"""`fg.derivative` and `fg.fourier_series`: higher derivatives and whole curves.
+
+Both move one parameter at a time, run its stencil as tapes on the QNode's device, and return plain
+numpy values.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
+from ..lowering.lower import lower
 from ..lowering.record import check_qnode, record
 from ..lowering.trainable import record_trainable
-from ..spectrum.frequencies import LossPolynomial
-from ..tensors import is_traced, stack_trees, to_numpy, unwrap_single
+from ..model.arrays import ComplexArray, FloatArray
+from ..spectrum.frequencies import AngleSpectrum
+from ..tensors import ResultTree, framework_of, is_traced, stack_trees, to_numpy, unwrap_single
 from .checks import check_limits
-from .options import Options
-from .plan import plan_tape, qnode_options
-from .rules import dirichlet_shifts, dirichlet_weights, fourier_weights, transmission_rule
+from .options import Options, ShiftOptions, qnode_options
+from .request import PlanRequest
+from .rules import fourier_rule, signed_frequencies
 from .series import ConditionalCurve, FourierSeries, check_order, variance_series
-from .shift.on_tapes import Probe, Survey, shifted_points
-from .shift.scalar_tapes import scalar_tapes
+from .shift.chain_rule import ChainRule
+from .shift.on_tapes import ShiftedTapes, TapeResults
+from .shift.scalar_tapes import native_tape, scalar_tapes, trains_batch
+from .shift.stencil import Stencil
+
+Curve = FourierSeries | ConditionalCurve
 
 
-def _numpy_tape(owner: str, qnode: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _numpy_tape(
+    owner: str, qnode: qml.QNode, args: tuple[object, ...], kwargs: dict[str, object]
+) -> qml.tape.QuantumScript:
+    """Return the QNode's tape in plain numbers and our own operations, for `fg.<owner>`."""
     if len(qnode.compile_pipeline):
         raise FockgradError(
             f"{owner}: `qnode` has transforms, which may change its gates' angles and process its "
             "results. Pass the QNode without them, or nest your framework's own derivatives."
         )
     values = record(qnode, args, kwargs).get_parameters(trainable_only=False)
-    if any(is_traced(value) and qml.math.get_interface(value) != "torch" for value in values):
+    if any(is_traced(value) and framework_of(value) != "torch" for value in values):
         raise FockgradError(
             f"`fg.{owner}` returns plain numbers, so it cannot be differentiated or traced. "
             "For that, nest your framework's own derivatives with `max_diff`."
@@ -41,122 +56,157 @@ def _numpy_tape(owner: str, qnode: Any, args: Any, kwargs: dict[str, Any]) -> An
         )
     tape = tape.bind_new_parameters([to_numpy(value) for value in values], range(len(values)))
     check_limits(qnode.device, tape)
-    return tape
+    return native_tape(tape)
 
 
-def _run(qnode: Any, survey: Survey) -> list[list[Sequence[Any]]]:
-    results = qml.execute(survey.circuits, qnode.device, diff_method=None, cache=False)
-    return survey.by_shot_entry(results)
+def _run(qnode: qml.QNode, shifted: ShiftedTapes) -> list[TapeResults]:
+    results = qml.execute(shifted.tapes, qnode.device, diff_method=None, cache=False)
+    return shifted.by_shot_entry(results)
 
 
-def _derivative_probe(survey: Survey, index: int, order: int) -> Probe:
-    spectrum, value = survey.spectra[index], survey.lowered.values[index]
-    orders = [order] if survey.pieces.linear else range(1, order + 1)
-    if isinstance(spectrum, LossPolynomial):
-        conditioned = survey.lowered.circuit.conditioned
-        rules = [transmission_rule(spectrum, k, value, conditioned) for k in orders]
-        return Probe(index, rules[0][0].tolist(), np.array([weights for _, weights in rules]))
-    weights = np.array([dirichlet_weights(spectrum, k) for k in orders])
-    used = weights.any(axis=0)
-    return Probe(index, shifted_points(value, dirichlet_shifts(spectrum)[used]), weights[:, used])
-
-
-def _derivatives(qnode: Any, tape: Any, order: int, options: Options) -> Any:
-    survey = Survey(tape, options)
-    for index in survey.spectra:
-        survey.probe(_derivative_probe(survey, index, order))
-    survey.finish()
+def _derivatives(
+    qnode: qml.QNode, tape: qml.tape.QuantumScript, order: int, options: Options
+) -> ResultTree:
+    shifted = ShiftedTapes(tape, options)
+    orders = (order,) if shifted.chain_rule.linear else tuple(range(1, order + 1))
+    shifted.add(shifted.stencils.derivatives(orders))
+    shifted.add_unshifted_if_needed()
     entries = []
-    for results in _run(qnode, survey):
-        found, zeros = survey.derivatives(results), survey.zeros(results)
-        rows = [found.get(index, zeros) for index in survey.spectra]
+    for results in _run(qnode, shifted):
+        rows = shifted.derivatives(results)
         arrays = [
             np.array([row[k] for row in rows]).reshape(len(rows), *np.shape(zero))
-            for k, zero in enumerate(zeros)
+            for k, zero in enumerate(shifted.zeros(results))
         ]
         entries.append(unwrap_single(arrays))
     return unwrap_single(entries)
 
 
-def derivative(qnode: Any, order: int = 1, **gpsr_options: Any) -> Callable[..., Any]:
-    """f^(k)(x) = sum_j f(x + s_j) D^(k)(-s_j), with D the Dirichlet kernel, for each parameter x.
+def derivative(
+    qnode: qml.QNode, order: int = 1, **gpsr_options: Unpack[ShiftOptions]
+) -> Callable[..., ResultTree]:
+    """Differentiate a QNode `order` times in each gate parameter, one parameter at a time.
 
-    Returns a function of the QNode's arguments. It gives a numpy array whose first axis follows
-    the gate parameters of `shift_plan`, and whose other axes are the result's. Several
-    measurements, or a shot vector, give a tuple. A parameter takes at most 2R + 1 circuits.
+    The rule is f^(k)(x) = sum_j f(x + s_j) D^(k)(-s_j), where D is the Dirichlet kernel. A
+    parameter with R frequencies takes at most 2R + 1 circuits. For mixed terms, use your
+    framework's Hessian.
 
     Args:
         qnode: The QNode.
-        order: k, from 1.
+        order: The order k, from 1.
         **gpsr_options: As for `gpsr`; `rule` has no effect.
+
+    Returns:
+        A function of the QNode's arguments. It gives a numpy array of shape (gate parameters,
+        *result shape), whose first axis follows the rows of `shift_plan`. Several measurements, or
+        a shot vector, give a tuple of arrays.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"))
+        ... def coincidences(theta):  # Hong-Ou-Mandel: cos(2 theta)^2
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.expval(fg.FockProjector([1, 1], wires=[0, 1]))
+        >>> fg.derivative(coincidences, order=2)(0.0).round(6)
+        array([-8.])
     """
     qnode, order = check_qnode("derivative", qnode), check_order(order, 1)
-    options = qnode_options(qnode, gpsr_options)
+    options = replace(qnode_options(qnode, gpsr_options), rule="dirichlet")
 
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        tapes, join = scalar_tapes(_numpy_tape("derivative", qnode, args, kwargs))
-        results = [_derivatives(qnode, tape, order, options) for tape in tapes]
-        return stack_trees(results, axis=1) if join is stack_trees else results[0]
+    def wrapper(*args: object, **kwargs: object) -> ResultTree:
+        tape = _numpy_tape("derivative", qnode, args, kwargs)
+        samples, _ = scalar_tapes(tape)
+        results = [_derivatives(qnode, sample, order, options) for sample in samples]
+        return stack_trees(results, axis=1) if trains_batch(tape) else results[0]
 
     return wrapper
 
 
-def _curves(survey: Survey, index: int, label: str, sums: Sequence[np.ndarray]) -> list[Any]:
-    spectrum, value = survey.spectra[index], survey.lowered.values[index]
-    assert not isinstance(spectrum, LossPolynomial)  # `fourier_series` has refused it.
-    frequencies, _ = fourier_weights(spectrum)
-    points, origin = value + dirichlet_shifts(spectrum), np.exp(-1j * frequencies * value)
+def _curves(
+    label: str,
+    spectrum: AngleSpectrum,
+    value: float,
+    shifts: FloatArray,
+    sums: Sequence[ComplexArray],
+    chain_rule: ChainRule,
+) -> list[Curve]:
+    """Return each measurement's curve, from its pieces' Fourier coefficients in the shift."""
+    frequencies = signed_frequencies(spectrum)
+    points, origin = value + shifts, np.exp(-1j * frequencies * value)
     series = [FourierSeries(label, frequencies, (piece.T * origin).T, points) for piece in sums]
-    pieces, means = survey.pieces, iter(series[len(survey.pieces.kinds) :])
-    curves: list[Any] = []
-    for k, kind in enumerate(pieces.kinds):
-        if pieces.conditioned and kind != "success":
-            curves.append(ConditionalCurve(pieces, series, k))
+    means = iter(series[len(chain_rule.kinds) :])
+    curves: list[Curve] = []
+    for k, kind in enumerate(chain_rule.kinds):
+        if chain_rule.conditioned and kind != "success":
+            curves.append(ConditionalCurve(chain_rule, series, k))
         else:
             curves.append(variance_series(series[k], next(means)) if kind == "var" else series[k])
     return curves
 
 
-def fourier_series(qnode: Any, **gpsr_options: Any) -> Callable[..., Any]:
-    """Rebuild the whole curve of each trainable gate parameter from 2R + 1 circuits.
+def _fourier_series(qnode: qml.QNode, tape: qml.tape.QuantumScript, options: Options) -> ResultTree:
+    if trains_batch(tape):
+        raise FockgradError(
+            f"fourier_series: a trainable parameter is a batch of {tape.batch_size}. Call it on "
+            "one sample at a time, or mark the batch as not trainable."
+        )
+    (scalar_tape,), _ = scalar_tapes(tape)
+    shifted = ShiftedTapes(scalar_tape, options)
+    request = PlanRequest.of(lower(tape), tape.trainable_params, ())  # Its meshes are still whole.
+    labels = request.labels()
+    stencils, curves = [], []
+    for own_index, index in zip(request.select(options.argnum).indices, shifted.stencils.indices):
+        label, spectrum = labels[own_index], shifted.stencils.spectra[index]
+        if not isinstance(spectrum, AngleSpectrum):
+            raise FockgradError(
+                f"fourier_series: {label} is trainable, but results are not periodic in a "
+                "transmission. Leave it out with `argnum`, or use `fg.derivative`."
+            )
+        rule = fourier_rule(spectrum)
+        stencils.append(Stencil.of(index, rule))
+        curves.append(
+            partial(_curves, label, spectrum, shifted.parameters[0, index], rule.nodes[0])
+        )
+    shifted.add(stencils)
+    entries = []
+    for results in _run(qnode, shifted):
+        rows = [of(sums, shifted.chain_rule) for of, sums in zip(curves, shifted.sums(results))]
+        measurements = range(len(shifted.chain_rule.kinds))
+        entries.append(unwrap_single([[row[k] for row in rows] for k in measurements]))
+    return unwrap_single(entries)
 
-    Returns a function of the QNode's arguments. It gives a list with one `FourierSeries` for each
-    gate parameter of `shift_plan`. Several measurements, or a shot vector, give a tuple of lists.
 
-    A heralded result is a ratio. Its curve can be called and differentiated like a series, and
-    holds its two series as `.numerator` and `.denominator`.
+def fourier_series(
+    qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]
+) -> Callable[..., list[Curve] | tuple[ResultTree, ...]]:
+    """Rebuild the whole curve of a QNode's result against each trainable gate parameter.
+
+    In an angle with R frequencies the result is f(x) = sum_k c_k exp(i w_k x), for k from -R to R,
+    and 2R + 1 circuits fix all the c_k. A heralded result is a ratio. Its curve can be called and
+    differentiated like a series, and holds its two series as `.numerator` and `.denominator`.
 
     Args:
         qnode: The QNode.
         **gpsr_options: As for `gpsr`; `rule` and `allocation` have no effect.
+
+    Returns:
+        A function of the QNode's arguments. It gives a list with one `FourierSeries` for each gate
+        parameter of `shift_plan`. Several measurements, or a shot vector, give a tuple of lists.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"))
+        ... def coincidences(theta):  # Hong-Ou-Mandel: cos(2 theta)^2
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.expval(fg.FockProjector([1, 1], wires=[0, 1]))
+        >>> (series,) = fg.fourier_series(coincidences)(0.3)
+        >>> series([0, np.pi / 8, np.pi / 6]).round(6)
+        array([1.  , 0.5 , 0.25])
     """
     qnode = check_qnode("fourier_series", qnode)
     options = qnode_options(qnode, gpsr_options)
 
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        tape = _numpy_tape("fourier_series", qnode, args, kwargs)
-        tapes, join = scalar_tapes(tape)
-        if join is stack_trees:
-            raise FockgradError(
-                f"fourier_series: a trainable parameter is a batch of {len(tapes)}. Call it on "
-                "one sample at a time, or mark the batch as not trainable."
-            )
-        survey = Survey(tapes[0], options)
-        labels = [entry.label for entry in plan_tape(tape, None, options).entries]
-        for label, (index, spectrum) in zip(labels, survey.spectra.items()):
-            if isinstance(spectrum, LossPolynomial):
-                raise FockgradError(
-                    f"fourier_series: {label} is trainable, but results are not periodic in a "
-                    "transmission. Leave it out with `argnum`, or use `fg.derivative`."
-                )
-            points = shifted_points(survey.lowered.values[index], dirichlet_shifts(spectrum))
-            survey.probe(Probe(index, points, fourier_weights(spectrum)[1]))
-        entries = []
-        for results in _run(qnode, survey):
-            sums = survey.sums(results)
-            rows = [_curves(survey, i, label, sums[i]) for label, i in zip(labels, survey.spectra)]
-            kinds = range(len(survey.pieces.kinds))
-            entries.append(unwrap_single([[row[k] for row in rows] for k in kinds]))
-        return unwrap_single(entries)
+    def wrapper(*args: object, **kwargs: object) -> ResultTree:
+        return _fourier_series(qnode, _numpy_tape("fourier_series", qnode, args, kwargs), options)
 
     return wrapper

@@ -1,16 +1,19 @@
-"""PennyLane's finite differences and SPSA, made safe for photonic circuits."""
+"""PennyLane's finite differences and SPSA, made safe for photonic circuits.
 
-from typing import Any
+They stay PennyLane's transforms, and run through its own boundary. They only get tapes whose
+parameters are scalars, and lose a validation that assumes qubits.
+"""
 
 import pennylane as qml
+from pennylane.transforms.core import Transform
 
 from ..lowering.lower import lower
 from .checks import check_shiftable
-from .shift.scalar_tapes import scalar_tapes
+from .shift.scalar_tapes import TransformedTapes, scalar_tapes
 
 
-def _adapted(stock: Any) -> Any:
-    def transform(tape: Any, **options: Any) -> Any:
+def _adapted(stock: Transform) -> Transform:
+    def transform(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
         parameters = lower(tape).circuit.parameters
         for index in tape.trainable_params:
             if index < len(parameters):
@@ -28,6 +31,6 @@ _ADAPTED = [
 ]
 
 
-def adapted(method: Any) -> Any:
-    """The transform to use in place of `method`, which may be `method` itself."""
+def adapted(method: Transform | str) -> Transform | str:
+    """Return the transform to use in place of `method`, which may be `method` itself."""
     return next((ours for stock, ours in _ADAPTED if method is stock), method)

@@ -1,34 +1,55 @@
-"""The options of GPSR, checked."""
+"""The options of GPSR: as a user writes them, and as the code holds them once they are checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any
+from typing import Literal, Self, TypedDict
+
+import pennylane as qml
 
 from ..errors import FockgradError
 from ..spectrum.frequencies import REDUCTIONS
 
 
-def _choose(name: str, value: Any, allowed: Sequence[str]) -> None:
+class ShiftOptions(TypedDict, total=False):
+    """The keyword arguments that `gpsr` describes."""
+
+    argnum: int | Sequence[int] | None
+    rule: Literal["modified", "dirichlet"]
+    allocation: Literal["weighted", "uniform"]
+    shots_per_parameter: int | Sequence[int] | None
+    reductions: str | Sequence[str] | None
+
+
+def _one_of(name: str, value: object, allowed: Sequence[str]) -> str:
     if value not in allowed:
         raise FockgradError(f"`{name}` must be one of {tuple(allowed)}, but got {value!r}.")
+    return str(value)
 
 
-def _integers(name: str, value: Any, least: int) -> tuple[int, ...] | None:
+def _items(value: object) -> list[object]:
+    """Return the items of an option that may be one value or several."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _integers(name: str, value: object, least: int) -> tuple[int, ...] | None:
     if value is None:
         return None
-    items = list(value) if hasattr(value, "__iter__") else [value]
-    items = [int(item) if isinstance(item, float) and item.is_integer() else item for item in items]
-    if not all(isinstance(item, Integral) and int(item) >= least for item in items):
-        raise FockgradError(
-            f"`{name}` must be an integer from {least} up, or a list of them, but got {value!r}."
-        )
-    return tuple(map(int, items))
+    integers = []
+    for item in _items(value):
+        whole = int(item) if isinstance(item, float) and item.is_integer() else item
+        if not isinstance(whole, Integral) or int(whole) < least:
+            raise FockgradError(
+                f"`{name}` must be an integer from {least} up, or a list of them, but got "
+                f"{value!r}."
+            )
+        integers.append(int(whole))
+    return tuple(integers)
 
 
 @dataclass(frozen=True)
 class Options:
-    """See `gpsr`."""
+    """`ShiftOptions`, checked and with their defaults filled in."""
 
     argnum: tuple[int, ...] | None = None
     rule: str = "modified"
@@ -37,37 +58,37 @@ class Options:
     reductions: tuple[str, ...] = REDUCTIONS
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> "Options":
-        """Check keyword arguments."""
-        names = [field.name for field in fields(cls)]
-        if unknown := [name for name in given if name not in names]:
-            raise FockgradError(f"Unknown GPSR option(s) {unknown}. The options are {names}.")
-        reductions = given.get("reductions", REDUCTIONS) or ()
-        options = cls(
-            _integers("argnum", given.get("argnum"), 0),
-            given.get("rule", cls.rule),
-            given.get("allocation", cls.allocation),
-            _integers("shots_per_parameter", given.get("shots_per_parameter"), 1),
-            (reductions,) if isinstance(reductions, str) else tuple(reductions),
-        )
-        _choose("rule", options.rule, ("modified", "dirichlet"))
-        _choose("allocation", options.allocation, ("weighted", "uniform"))
-        for reduction in options.reductions:
-            _choose("reductions", reduction, REDUCTIONS)
-        return options
+    def names(cls) -> tuple[str, ...]:
+        """Return the names of the options."""
+        return tuple(field.name for field in fields(cls))
 
-    def chosen(self, count: int) -> Sequence[int]:
-        """Which of `count` trainable scalars to differentiate."""
-        if self.argnum is None:
-            return range(count)
-        if any(index >= count for index in self.argnum):
+    @classmethod
+    def parse(cls, given: Mapping[str, object]) -> Self:
+        """Return the options that these keyword arguments give, or refuse them."""
+        if not given:
+            return cls()
+        if unknown := [name for name in given if name not in cls.names()]:
             raise FockgradError(
-                f"`argnum` is {list(self.argnum)}, but there are {count} trainable scalar(s). "
-                "It counts the rows of `fg.shift_plan`, from 0."
+                f"Unknown GPSR option(s) {unknown}. The options are {list(cls.names())}."
             )
-        return sorted(set(self.argnum))
+        allocation = given.get("allocation", cls.allocation)
+        reductions = _items(given.get("reductions", cls.reductions) or ())
+        return cls(
+            argnum=_integers("argnum", given.get("argnum"), 0),
+            rule=_one_of("rule", given.get("rule", cls.rule), ("modified", "dirichlet")),
+            allocation=_one_of("allocation", allocation, ("weighted", "uniform")),
+            shots_per_parameter=_integers(
+                "shots_per_parameter", given.get("shots_per_parameter"), 1
+            ),
+            reductions=tuple(_one_of("reductions", each, REDUCTIONS) for each in reductions),
+        )
 
 
-def own_options(qnode: Any) -> dict[str, Any]:
-    """The GPSR options among a QNode's `gradient_kwargs`. They are our functions' defaults."""
-    return {k: v for k, v in qnode.gradient_kwargs.items() if k in Options.__dataclass_fields__}
+def own_options(qnode: qml.QNode, names: Collection[str]) -> dict[str, object]:
+    """Return those of a QNode's `gradient_kwargs` that have these `names`."""
+    return {name: value for name, value in qnode.gradient_kwargs.items() if name in names}
+
+
+def qnode_options(qnode: qml.QNode, given: Mapping[str, object]) -> Options:
+    """Return the QNode's own GPSR options, overridden by those `given`."""
+    return Options.parse({**own_options(qnode, Options.names()), **given})

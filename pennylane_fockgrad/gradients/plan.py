@@ -1,49 +1,54 @@
-"""The shifts that a gradient takes, and why."""
+"""A gradient's plan as the user sees it: the circuits that each parameter takes, and why."""
 
-from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any
 
-import numpy as np
-
-from ..lowering.lower import lower
-from ..lowering.record import check_qnode
-from ..lowering.trainable import record_trainable
-from ..spectrum.frequencies import LossPolynomial, Spectrum, spectra, unreduced_circuits
-from ..tensors import is_abstract, to_numpy
-from .checks import check_measurements, check_shiftable
-from .options import Options, own_options
-from .rules import angle_rule, transmission_rule
-from .shift.scalar_tapes import native_tape
+from ..model.arrays import FloatArray
+from .shift.stencil import Stencil
 from .shots import check_accuracy, shots_needed
-
-_NONE = np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
 class PlanEntry:
-    """The rule for one trainable scalar x: f'(x) = sum_k coefficients[k] f(x + shifts[k]).
+    """One row of a `ShiftPlan`: the rule that differentiates one trainable scalar x.
+
+    The derivative is f'(x) = sum_k coefficients[k] f(x + shifts[k]).
 
     Attributes:
         label: The gate's position in the circuit, its name and the parameter's.
         frequencies: The positive frequencies that the results can have in x. A transmission and
             a coefficient of an observable have none.
-        shifts: What is added to x, one circuit each.
-        coefficients: The weight of each circuit.
+        shifts: What is added to x, with shape (circuits,).
+        coefficients: The weight of each circuit, with shape (circuits,).
         reason: The bound that decided, in words.
+        stencil: The internal object that this row shows and a device runs. A coefficient of an
+            observable has none.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"))
+        ... def coincidences(theta):
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.expval(fg.FockProjector([1, 1], wires=[0, 1]))
+        >>> (entry,) = fg.shift_plan(coincidences)(0.3).entries
+        >>> entry.label, entry.frequencies
+        ('1:Beamsplitter.theta', (2, 4))
+        >>> slope = entry.coefficients @ coincidences(0.3 + entry.shifts)
+        >>> print(slope.round(6), (-2 * np.sin(4 * 0.3)).round(6))
+        -1.864078 -1.864078
     """
 
     label: str
     frequencies: tuple[int, ...]
-    shifts: np.ndarray
-    coefficients: np.ndarray
+    shifts: FloatArray
+    coefficients: FloatArray
     reason: str
+    stencil: Stencil | None = field(default=None, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ShiftPlan:
-    """The circuits of one GPSR gradient. It prints as a table.
+    """The circuits that one gradient runs, as `shift_plan` returns them. It prints as a table.
 
     A batch repeats the plan for each sample. With heralds or a variance, the chain rule also uses
     the unshifted circuit.
@@ -51,6 +56,16 @@ class ShiftPlan:
     Attributes:
         entries: A `PlanEntry` for each trainable scalar, in the circuit's order.
         baseline_shifts: The number of shifted circuits with no reduction.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"))
+        ... def photons(weights):
+        ...     fg.FockState([1, 0, 1, 0], wires=range(4))
+        ...     fg.RectangularMesh(weights, wires=range(4))
+        ...     return qml.expval(fg.Number(0))
+        >>> plan = fg.shift_plan(photons)(np.ones((6, 2)))
+        >>> len(plan.entries), plan.total_shifts, plan.baseline_shifts
+        (12, 12, 48)
     """
 
     entries: tuple[PlanEntry, ...]
@@ -59,16 +74,41 @@ class ShiftPlan:
 
     @property
     def total_shifts(self) -> int:
-        """The number of shifted circuits."""
+        """The number of shifted circuits, summed over the entries.
+
+        Examples:
+            >>> @qml.qnode(qml.device("fockgrad.fock"))
+            ... def photons(theta):
+            ...     fg.FockState([1, 0], wires=[0, 1])
+            ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+            ...     return qml.expval(fg.Number(0))
+            >>> fg.shift_plan(photons)(0.3).total_shifts
+            2
+        """
         return sum(len(entry.shifts) for entry in self.entries)
 
     def shots_needed(self, epsilon: float, sigma: float) -> int:
-        """The shots, over all parameters, for a root-mean-square error `epsilon` in each.
+        """Count the shots that give each derivative a root-mean-square error of `epsilon`.
+
+        A parameter with coefficients c takes (sigma / epsilon)^2 (sum_k |c_k|)^2 shots. Under
+        `allocation="uniform"`, K circuits take (sigma / epsilon)^2 K sum_k c_k^2.
 
         Args:
             epsilon: The error allowed in each derivative.
             sigma: The standard deviation of one shot's value. With heralds, both refer to the
                 unnormalised value, which counts a discarded run as 0.
+
+        Returns:
+            The shots of the whole gradient, with at least one for each circuit.
+
+        Examples:
+            >>> @qml.qnode(qml.device("fockgrad.fock"))
+            ... def photons(theta):
+            ...     fg.FockState([1, 0], wires=[0, 1])
+            ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+            ...     return qml.expval(fg.Number(0))
+            >>> fg.shift_plan(photons)(0.3).shots_needed(epsilon=0.01, sigma=0.5)
+            10000
         """
         check_accuracy(epsilon, sigma)
         return sum(
@@ -107,63 +147,3 @@ class ShiftPlan:
             for tag, row in zip(["th"] + ["td"] * len(self.entries), self._rows())
         )
         return f"<table><caption>{self._summary()}</caption>{rows}</table>"
-
-
-def _entry(label: str, spectrum: Spectrum, value: Any, rule: str, conditioned: bool) -> PlanEntry:
-    if isinstance(spectrum, LossPolynomial):
-        points, weights = transmission_rule(spectrum, 1, value, conditioned)
-        return PlanEntry(label, (), points - value, weights, spectrum.reason)
-    top = spectrum.spacing * spectrum.n_frequencies
-    frequencies = tuple(range(spectrum.spacing, top + 1, spectrum.spacing))
-    return PlanEntry(label, frequencies, *angle_rule(spectrum, 1, rule), spectrum.reason)
-
-
-def plan_tape(tape: Any, wires: Sequence[Hashable] | None, options: Options) -> ShiftPlan:
-    """The plan for the trainable parameters of `tape`."""
-    tape = native_tape(tape)
-    lowered = lower(tape, wires)
-    circuit = lowered.circuit
-    check_measurements(lowered.measurements)
-    scalars: list[tuple[str, int | None, Any]] = []  # (label, slot, value in the first sample)
-    for index in tape.trainable_params:
-        if index >= len(circuit.parameters):
-            scalars.append((f"coefficient {index - len(circuit.parameters)}", None, None))
-            continue
-        parameter, value = circuit.parameters[index], lowered.values[index]
-        check_shiftable(parameter)
-        first = [0.5] * parameter.size if is_abstract(value) else to_numpy(value).ravel().tolist()
-        scalars += zip(parameter.labels(), parameter.indices, first)
-    scalars = [scalars[index] for index in options.chosen(len(scalars))]
-    slots = [slot for _, slot, _ in scalars if slot is not None]
-    found = spectra(circuit, lowered.measurements, slots, options.reductions)
-    entries = tuple(
-        PlanEntry(label, (), _NONE, _NONE, "a coefficient: the unshifted circuit gives its slope")
-        if slot is None
-        else _entry(label, found[slot], value, options.rule, circuit.conditioned)
-        for label, slot, value in scalars
-    )
-    return ShiftPlan(entries, unreduced_circuits(circuit, slots), options.allocation)
-
-
-def qnode_options(qnode: Any, given: dict[str, Any]) -> Options:
-    """The QNode's own GPSR options, overridden by those `given`."""
-    return Options.parse(own_options(qnode) | given)
-
-
-def shift_plan(qnode: Any, **gpsr_options: Any) -> Callable[..., ShiftPlan]:
-    """Return a function of the QNode's arguments that gives its `ShiftPlan`. Nothing is run.
-
-    The plan covers the parameters that come from trainable arguments. Where no argument is marked
-    as trainable, as with JAX and plain numpy, every real positional argument counts.
-
-    Args:
-        qnode: The QNode.
-        **gpsr_options: As for `gpsr`. The QNode's `gradient_kwargs` are the defaults.
-    """
-    qnode = check_qnode("shift_plan", qnode)
-    options = qnode_options(qnode, gpsr_options)
-
-    def wrapper(*args: Any, **kwargs: Any) -> ShiftPlan:
-        return plan_tape(record_trainable(qnode, args, kwargs), qnode.device.wires, options)
-
-    return wrapper

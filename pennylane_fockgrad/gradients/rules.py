@@ -1,62 +1,122 @@
-"""Shift rules: where to evaluate a circuit, and how to weigh the results."""
+"""Shift rules: at which values of one parameter to run a circuit, and how to weigh the results.
 
+Results are a short Fourier series in an angle, and a polynomial in a transmission, so a few values
+fix every derivative exactly. `choose_rule` is the one place that decides which rule is used.
+"""
+
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
 from numpy.polynomial import chebyshev
 
 from ..errors import FockgradError
-from ..spectrum.frequencies import AngleSpectrum, LossPolynomial
-from ..tensors import is_abstract, shape_of, to_numpy
+from ..model.arrays import ComplexArray, FloatArray, IntArray
+from ..spectrum.frequencies import AngleSpectrum, LossPolynomial, Spectrum
+from ..tensors import Tensor, is_abstract, shape_of, to_numpy
+from .options import Options
+from .request import PlanRequest
 
 
-def dirichlet_shifts(spectrum: AngleSpectrum) -> np.ndarray:
-    """The 2R + 1 equidistant shifts that determine the whole curve."""
+class Rule(NamedTuple):
+    """Weighted sums of a result f over values of one parameter x: sum_k weights[k] f(point k).
+
+    The first axis of each array has length 1 if all samples of a batch share the rule.
+
+    Attributes:
+        nodes: Shape (samples, circuits). They are shifts, which are added to x.
+        weights: Shape (samples, sums, circuits).
+        absolute: Whether the nodes are instead the values that x takes.
+        error_bound: The most by which a sum can differ from the derivative, for an observable with
+            values in [-1, 1]. It is 0 for an exact rule.
+    """
+
+    nodes: FloatArray
+    weights: Tensor
+    absolute: bool = False
+    error_bound: float = 0.0
+
+
+class RuleContext(NamedTuple):
+    """Everything on which the choice of a rule may depend.
+
+    Attributes:
+        request: The circuit and its measurements.
+        options: The user's options.
+        spectra: The spectrum of each parameter that is differentiated, by parameter index.
+        parameters: Shape (batch, n_parameters), with NaN where `jax.jit` has no numbers yet.
+        tensors: The user's own scalars, by parameter index, where weights that depend on them are
+            to stay differentiable.
+    """
+
+    request: PlanRequest
+    options: Options
+    spectra: Mapping[int, Spectrum]
+    parameters: FloatArray
+    tensors: Mapping[int, Tensor]
+
+
+def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Rule:
+    """Return the rule whose sums are the derivatives of these `orders` in parameter `index`."""
+    spectrum = context.spectra[index]
+    if isinstance(spectrum, LossPolynomial):
+        value = context.tensors.get(index, context.parameters[:, index])
+        return _transmission_rule(spectrum, orders, value, context.request.circuit.conditioned)
+    if orders == (1,) and context.options.rule == "modified":
+        return _modified_rule(spectrum.n_frequencies, spectrum.spacing)
+    return _dirichlet_rule(spectrum.n_frequencies, spectrum.spacing, orders)
+
+
+def signed_frequencies(spectrum: AngleSpectrum) -> IntArray:
+    """Return the 2R + 1 frequencies of an angle, from the most negative up."""
+    return spectrum.spacing * np.arange(-spectrum.n_frequencies, spectrum.n_frequencies + 1)
+
+
+def fourier_rule(spectrum: AngleSpectrum) -> Rule:
+    """Return the rule whose sums are the Fourier coefficients of the result in the shift."""
+    return _shared_rule(*_fourier_transform(spectrum))
+
+
+def _shared_rule(shifts: FloatArray, weights: FloatArray | ComplexArray) -> Rule:
+    """Return a rule for all samples. It is read-only, since caches and plans hand it out."""
+    shifts.flags.writeable = weights.flags.writeable = False
+    return Rule(shifts[None], weights[None])
+
+
+def _fourier_transform(spectrum: AngleSpectrum) -> tuple[FloatArray, ComplexArray]:
+    """Return 2R + 1 equidistant shifts, and the matrix from results there to coefficients."""
     steps = np.arange(-spectrum.n_frequencies, spectrum.n_frequencies + 1)
-    return 2 * np.pi * steps / (len(steps) * spectrum.spacing)
-
-
-def fourier_weights(spectrum: AngleSpectrum) -> tuple[np.ndarray, np.ndarray]:
-    """The signed frequencies, and the matrix from values at `dirichlet_shifts` to coefficients."""
-    frequencies = spectrum.spacing * np.arange(-spectrum.n_frequencies, spectrum.n_frequencies + 1)
-    phases = np.outer(frequencies, dirichlet_shifts(spectrum))
-    return frequencies, np.exp(-1j * phases) / len(frequencies)
-
-
-def dirichlet_weights(spectrum: AngleSpectrum, order: int) -> np.ndarray:
-    """D^(order)(-shift) at each of the `dirichlet_shifts`."""
-    frequencies, matrix = fourier_weights(spectrum)
-    weights = ((1j * frequencies) ** order @ matrix).real
-    return (weights + (-1) ** order * weights[::-1]) / 2  # Its symmetry, to the last bit.
+    shifts = 2 * np.pi * steps / (len(steps) * spectrum.spacing)
+    return shifts, np.exp(-1j * np.outer(signed_frequencies(spectrum), shifts)) / len(steps)
 
 
 @lru_cache(maxsize=1024)
-def _angle_rule(count: int, spacing: int, order: int, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    spectrum = AngleSpectrum(count, spacing, "")
-    if order == 1 and rule == "modified":
-        index = np.arange(2 * count)
-        shifts = (2 * index + 1) * np.pi / max(2 * count, 1)
-        weights = spacing * (-1.0) ** index / (4 * count * np.sin(shifts / 2) ** 2)
-        shifts = shifts / spacing
-    else:
-        weights = dirichlet_weights(spectrum, order)
-        shifts, weights = dirichlet_shifts(spectrum)[weights != 0], weights[weights != 0]
-    shifts.flags.writeable = weights.flags.writeable = False
-    return shifts, weights
+def _modified_rule(n_frequencies: int, spacing: int) -> Rule:
+    """Return the first derivative from 2R shifts, with the least variance of any rule."""
+    k = np.arange(2 * n_frequencies)
+    shifts = (2 * k + 1) * np.pi / max(2 * n_frequencies, 1)
+    weights = spacing * (-1.0) ** k / (4 * n_frequencies * np.sin(shifts / 2) ** 2)
+    return _shared_rule(shifts / spacing, weights[None])
 
 
-def angle_rule(spectrum: AngleSpectrum, order: int, rule: str) -> tuple[np.ndarray, np.ndarray]:
-    """Shifts and weights with f^(order)(x) = sum_k weights[k] f(x + shifts[k]).
+@lru_cache(maxsize=1024)
+def _dirichlet_rule(n_frequencies: int, spacing: int, orders: tuple[int, ...]) -> Rule:
+    """Return any derivatives from at most 2R + 1 shifts, weighted by the Dirichlet kernel's."""
+    spectrum = AngleSpectrum(n_frequencies, spacing, "")
+    shifts, transform = _fourier_transform(spectrum)
+    sums = []
+    for order in orders:
+        row = ((1j * signed_frequencies(spectrum)) ** order @ transform).real
+        sums.append((row + (-1) ** order * row[::-1]) / 2)  # Its symmetry, to the last bit.
+    weights = np.array(sums)
+    used = weights.any(axis=0)
+    return _shared_rule(shifts[used], weights[:, used])
 
-    The "modified" rule exists at first order only; the Dirichlet rule serves all others.
-    """
-    return _angle_rule(spectrum.n_frequencies, spectrum.spacing, order, rule)
 
-
-def _chebyshev_series(z: Any, coefficients: np.ndarray) -> Any:
-    """sum_i T_i(z) coefficients[i], on a last axis, for `z` of any framework."""
+def _chebyshev_series(z: Tensor, coefficients: FloatArray) -> Tensor:
+    """Return sum_i T_i(z) coefficients[i], on a last axis, for `z` of any framework."""
     terms = [z * 0 + 1, z]
     while len(terms) < len(coefficients):
         terms.append(2 * z * terms[-1] - terms[-2])
@@ -64,18 +124,29 @@ def _chebyshev_series(z: Any, coefficients: np.ndarray) -> Any:
     return qml.math.tensordot(basis, qml.math.convert_like(coefficients, basis), axes=1)
 
 
-def transmission_rule(
-    spectrum: LossPolynomial, order: int, value: Any, conditioned: bool
-) -> tuple[np.ndarray, Any]:
-    """Transmissions and weights with f^(order)(value) = sum_k weights[k] f(transmissions[k]).
+def _root_chain_rule(order: int) -> dict[int, float]:
+    """Return {j: a} with (d/dt)^order p(u) = sum_j a u^(j - 2 order) p^(j)(u), for u = sqrt(t)."""
+    chain = {0: 1.0}
+    for k in range(order):
+        chain = {
+            j: (chain.get(j, 0.0) * (j - 2 * k) + chain.get(j - 1, 0.0)) / 2
+            for j in range(1, k + 2)
+        }
+    return chain
 
-    The result is a polynomial in t or sqrt(t), interpolated at Chebyshev nodes that a lab can
-    set. Both arrays have the shape of `value` and one more axis. The weights are differentiable.
+
+def _transmission_rule(
+    spectrum: LossPolynomial, orders: Sequence[int], value: Tensor, conditioned: bool
+) -> Rule:
+    """Return derivatives in a transmission, from Chebyshev nodes that a lab can set.
+
+    The result is a polynomial in t or sqrt(t), which the nodes interpolate. `value` is a scalar or
+    has one entry for each sample, and the weights are differentiable in it.
     """
     root = spectrum.in_amplitude
     number = None if is_abstract(value) else to_numpy(value).astype(float)
-    if spectrum.degree == 0:
-        return (np.zeros((*shape_of(value), 0)),) * 2
+    if not spectrum.varies:
+        return Rule(np.zeros((1, 0)), np.zeros((1, len(orders), 0)), absolute=True)
     if root and (number is None or not number.all()):
         raise FockgradError(
             f"Loss: `transmission` is {'traced' if number is None else 0}, and here the result "
@@ -90,19 +161,15 @@ def transmission_rule(
     inverse = np.linalg.inv(chebyshev.chebvander(nodes, spectrum.degree))
     variable, span = (qml.math.sqrt(value), np.sqrt(top)) if root else (value, top)
     points = (span[..., None] * (nodes + 1) / 2) ** (2 if root else 1)
-
-    chain = {order: 1.0}  # {j: a}: the derivative is sum_j a u^(j - 2 order) p^(j)(u), u = sqrt(t).
-    if root:
-        chain = {0: 1.0}
-        for k in range(order):
-            chain = {
-                j: (chain.get(j, 0.0) * (j - 2 * k) + chain.get(j - 1, 0.0)) / 2
-                for j in range(1, k + 2)
-            }
     stretch = qml.math.convert_like(2 / span, variable)
-    weights = 0
-    for j, factor in chain.items():
-        factor = factor * stretch**j * (variable ** (j - 2 * order) if root else 1)
-        series = _chebyshev_series(variable * stretch - 1, chebyshev.chebder(inverse, j))
-        weights = weights + qml.math.expand_dims(factor, -1) * series
-    return points, weights
+
+    def weights(order: int) -> Tensor:
+        total = 0
+        for j, factor in (_root_chain_rule(order) if root else {order: 1.0}).items():
+            scale = factor * stretch**j * (variable ** (j - 2 * order) if root else 1)
+            series = _chebyshev_series(variable * stretch - 1, chebyshev.chebder(inverse, j))
+            total = total + qml.math.expand_dims(scale, -1) * series
+        return qml.math.reshape(total, (-1, len(nodes)))
+
+    sums = qml.math.stack([weights(order) for order in orders], axis=1)
+    return Rule(points.reshape(-1, len(nodes)), sums, absolute=True)

@@ -1,17 +1,23 @@
-"""The curve of a result against one parameter."""
+"""The curve of a result against one parameter, as `fg.fourier_series` returns it.
+
+A result that is linear in the state is a finite Fourier series in each angle, and so is a variance.
+A heralded result is a ratio of two such series.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import FockgradError
+from ..model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from .checks import MAX_GAIN
-from .shift.chain_rule import Pieces
+from .shift.chain_rule import ChainRule
 
 
-def check_order(order: Any, least: int) -> int:
+def check_order(order: object, least: int) -> int:
     """Return `order` as the order of a derivative."""
     if not isinstance(order, int | np.integer) or order < least:
         raise FockgradError(f"`order` must be an integer of at least {least}, but got {order!r}.")
@@ -20,34 +26,65 @@ def check_order(order: Any, least: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class FourierSeries:
-    """f(x) = sum_k coefficients[k] exp(i frequencies[k] x), x being the gate's parameter itself.
+    """The whole curve of a result against one angle. Call it to get values, with no more circuits.
 
-    Call it with a number or an array of them.
+    The curve is f(x) = sum_k coefficients[k] exp(i frequencies[k] x), where x is the gate's
+    parameter itself.
 
     Attributes:
         label: The parameter, as in `shift_plan`.
         frequencies: From the most negative to the most positive.
-        coefficients: Complex, with the result's own axes after the first.
+        coefficients: Complex, with shape (frequencies, *result shape).
         points: The values of x at which circuits ran.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"))
+        ... def photons(theta):
+        ...     fg.FockState([1, 0], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.expval(fg.Number(0))
+        >>> (series,) = fg.fourier_series(photons)(0.3)  # cos(theta)^2
+        >>> series.frequencies, series.coefficients.real.round(6)
+        (array([-2,  0,  2]), array([0.25, 0.5 , 0.25]))
+        >>> series([0, np.pi / 4]).round(6)
+        array([1. , 0.5])
     """
 
     label: str
-    frequencies: np.ndarray
-    coefficients: np.ndarray
-    points: np.ndarray
+    frequencies: IntArray
+    coefficients: ComplexArray
+    points: FloatArray
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> FloatArray:
+        """Return the curve at a number or an array `x`, with shape (*x's shape, *result shape)."""
         waves = np.exp(1j * np.multiply.outer(np.asarray(x, dtype=float), self.frequencies))
         return np.tensordot(waves, self.coefficients, axes=1).real[()]
 
     def derivative(self, order: int = 1) -> "FourierSeries":
-        """The series of the derivative of that order."""
+        """Differentiate the curve, which multiplies each coefficient by (i frequency)^order.
+
+        Args:
+            order: The order of the derivative, from 0.
+
+        Returns:
+            The series of that derivative, on the same frequencies.
+
+        Examples:
+            >>> @qml.qnode(qml.device("fockgrad.fock"))
+            ... def photons(theta):
+            ...     fg.FockState([1, 0], wires=[0, 1])
+            ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+            ...     return qml.expval(fg.Number(0))
+            >>> (series,) = fg.fourier_series(photons)(0.3)  # cos(theta)^2
+            >>> print(series.derivative(2)(0.0).round(6))
+            -2.0
+        """
         factors = (1j * self.frequencies) ** check_order(order, 0)
         return replace(self, coefficients=(self.coefficients.T * factors).T)
 
 
 def variance_series(square: FourierSeries, mean: FourierSeries) -> FourierSeries:
-    """<O^2> - <O>^2, from series on the same frequencies."""
+    """Return the series of <O^2> - <O>^2, from series on the same frequencies."""
     count = len(mean.frequencies)
     coefficients = np.zeros((2 * count - 1, *mean.coefficients.shape[1:]), dtype=complex)
     coefficients[count // 2 : count // 2 + count] = square.coefficients
@@ -61,7 +98,7 @@ def variance_series(square: FourierSeries, mean: FourierSeries) -> FourierSeries
 class ConditionalCurve:
     """A heralded result against one parameter. It is a ratio of two series, and so is not one."""
 
-    _pieces: Pieces
+    _chain_rule: ChainRule
     _series: Sequence[FourierSeries]
     _measurement: int
     _order: int = 0
@@ -74,7 +111,7 @@ class ConditionalCurve:
     @property
     def denominator(self) -> FourierSeries:
         """The series of the success probability."""
-        return self._series[-1]
+        return self._series[self._chain_rule.success_position]
 
     @property
     def label(self) -> str:
@@ -82,12 +119,12 @@ class ConditionalCurve:
         return self.numerator.label
 
     @property
-    def points(self) -> np.ndarray:
+    def points(self) -> FloatArray:
         """The values at which circuits ran."""
         return self.numerator.points
 
     @property
-    def frequencies(self) -> np.ndarray:
+    def frequencies(self) -> IntArray:
         """Those of the numerator and the denominator."""
         return self.numerator.frequencies
 
@@ -99,17 +136,22 @@ class ConditionalCurve:
             "its `.numerator` and `.denominator`."
         )
 
-    def __call__(self, x: Any) -> Any:
+    def defined_at(self, x: ArrayLike) -> BoolArray:
+        """Say at which of `x` the success probability stands clear of its rounding error."""
         floor = np.abs(self.denominator.coefficients).sum(axis=0) / MAX_GAIN
-        if np.any(self.denominator(x) <= floor):
+        return self.denominator(x) > floor
+
+    def __call__(self, x: ArrayLike) -> FloatArray:
+        """Return the curve at a number or an array `x`, with shape (*x's shape, *result shape)."""
+        if not np.all(self.defined_at(x)):
             raise FockgradError(
-                f"The heralds have no measurable chance at some of `x` = {x}, so the curve is "
+                f"The heralds have no measurable chance at some of `x` = {x!s}, so the curve is "
                 "undefined there. Evaluate it where its `.denominator` is positive."
             )
         orders = range(self._order + 1)
         jets = [[series.derivative(k)(x) for k in orders] for series in self._series]
-        return self._pieces.derivative(jets)[self._measurement]
+        return self._chain_rule.derivative(jets)[self._measurement]
 
     def derivative(self, order: int = 1) -> "ConditionalCurve":
-        """The curve of the derivative of that order."""
+        """Return the curve of the derivative of that order."""
         return replace(self, _order=self._order + check_order(order, 0))

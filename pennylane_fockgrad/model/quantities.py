@@ -4,15 +4,30 @@ So every quantity is linear in the state, which is what shift rules need. An ope
 (term, coefficient), and a term is a product of the factors in `factors.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import ClassVar
 
+import numpy as np
+
+from .arrays import FloatArray, IntArray
 from .factors import Factor, Term
 
 Operator = tuple[tuple[Term, complex], ...]
 
 IDENTITY: Operator = (((), 1.0),)
+
+
+def eigenvalues(
+    operator: Iterable[tuple[Term, complex]], modes: Sequence[int], readings: IntArray
+) -> FloatArray:
+    """Return a diagonal operator's value in each row of `readings`, whose columns are `modes`."""
+    total = np.zeros(len(readings))
+    for term, coefficient in operator:
+        values = [f.values(readings[:, [modes.index(m) for m in f.modes]]) for f in term]
+        total += prod(values, start=coefficient.real)
+    return total
 
 
 class _OfOutcomes:

@@ -187,8 +187,7 @@ def _values_with_gaps(
     """Return the curve at `x`, with NaN where the success probability is too small to divide by."""
     defined = np.ones(len(x), dtype=bool)
     if isinstance(series, ConditionalCurve):
-        floor = 1e-9 * np.abs(series.denominator.coefficients).sum(axis=0)
-        defined = (series.denominator(x) > floor).reshape(len(x), -1).all(axis=1)
+        defined &= series.defined_at(x).reshape(len(x), -1).all(axis=1)
     values = np.full(len(x), np.nan)
     values[defined] = _pick("curve", series(x[defined]), index)
     return values

@@ -14,8 +14,10 @@ from typing import TYPE_CHECKING
 import pennylane as qml
 
 from ..errors import FockgradError
-from ..gradients.options import Options
-from ..gradients.plan import PlanEntry, plan_tape, qnode_options
+from ..gradients.base import JacobianMethod
+from ..gradients.method import planning_method
+from ..gradients.plan import PlanEntry
+from ..gradients.planning import plan_tape
 from ..gradients.shift.scalar_tapes import native_tape
 from ..lowering.lower import Lowered, lower
 from ..lowering.record import check_qnode
@@ -32,7 +34,7 @@ def _plan_entries(
     tape: qml.tape.QuantumScript,
     lowered: Lowered,
     wires: Sequence[Hashable] | None,
-    options: Options,
+    method: JacobianMethod,
 ) -> tuple[PlanEntry, ...]:
     """Return the shift plan's entries, for as much of the circuit as GPSR can differentiate."""
     if any(
@@ -41,7 +43,7 @@ def _plan_entries(
         return ()
     matrices = {k for k, p in enumerate(lowered.circuit.parameters) if p.kind == "matrix"}
     kept = [index for index in tape.trainable_params if index not in matrices]
-    return plan_tape(tape.copy(trainable_params=kept), wires, options).entries
+    return plan_tape(tape.copy(trainable_params=kept), wires, method).entries
 
 
 def _chosen_label(cones: str | int, indices: dict[str, int], entries: tuple[PlanEntry, ...]) -> str:
@@ -109,7 +111,7 @@ def circuit(
         '2:PhaseShifter.phi: 4 shifts'
     """
     qnode = check_qnode("plot.circuit", qnode)
-    options = qnode_options(qnode, gpsr_options)
+    method = planning_method(qnode, gpsr_options)
 
     def wrapper(*args: object, **kwargs: object) -> Axes:
         tape, wires = native_tape(record_trainable(qnode, args, kwargs)), qnode.device.wires
@@ -123,7 +125,7 @@ def circuit(
             for label, index in zip(parameter.labels(), parameter.indices)
         }
         planned = shifts or isinstance(cones, Integral)
-        entries = _plan_entries(tape, lowered, wires, options) if planned else ()
+        entries = _plan_entries(tape, lowered, wires, method) if planned else ()
         counts = {indices[e.label]: len(e.shifts) for e in entries if shifts and e.label in indices}
         label = None if cones is None else _chosen_label(cones, indices, entries)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache, cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import sparse
 
 from ..model import basis
 from ..model.circuit import Circuit
-from ..model.quantities import Amplitudes, Means, Operator, Quantity, Samples
+from ..model.quantities import Amplitudes, Means, Operator, Quantity, Samples, eigenvalues
 from .outcomes import Outcomes
 
 
@@ -102,11 +101,7 @@ class Patterns:
 
         @cache
         def of(operator: Operator) -> np.ndarray:
-            total = np.zeros(len(readings))
-            for term, coefficient in operator:
-                values = [f.values(readings[:, self.columns(f.modes)]) for f in term]
-                total += prod(values, start=coefficient.real)
-            return total
+            return eigenvalues(operator, self.modes, readings)
 
         matrix = np.zeros((len(self.table), len(means.pairs)))
         for index, (left, right) in enumerate(means.pairs):

@@ -1,8 +1,13 @@
-"""A job as a function of JAX: one callback for each order, however many circuits that takes."""
+"""A circuit function as a function of JAX: one callback for each order, however many circuits.
+
+Each derivative tensor is a `custom_jvp` function whose rule contracts the next tensor with the
+tangents, so derivatives nest to any order. Under a method that has only a reverse pass, the rule is
+instead a linear primitive whose transpose is that pass.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,41 +17,55 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ...errors import FockgradError
-from ..evaluation import Point
-from ..function import SECOND_ADJOINT, Active, Axes, Job
+from ...gradients.adjoint import SECOND_ADJOINT
+from ...gradients.base import VjpMethod
+from ..evaluation import Evaluation
+from ..function import Active, ArraySpec, Axes, CircuitFunction
+from ..outputs import Outputs
+
+Arrays: TypeAlias = Sequence[jax.Array]
+
+#: A function of some primals and of the tangents or cotangents in which it is linear.
+LinearMap: TypeAlias = Callable[[Arrays, Arrays], Arrays]
 
 convert = jnp.asarray
 
-# A map that is linear in all but its first `fixed` arguments, given with its transpose. Reverse
-# mode then runs the adjoint, and forward mode still works.
+# A map `jvp` that is linear in all but its first `fixed` arguments, given with its transpose `vjp`.
+# Reverse mode then runs the reverse pass, and forward mode still works.
 _linear = Primitive("fockgrad_linear")
 _linear.multiple_results = True
 
 
-def _apply(*args: Any, push: Any, pull: Any, fixed: int) -> Any:
-    return push(args[:fixed], args[fixed:])
+def _apply(*args: jax.Array, jvp: LinearMap, vjp: LinearMap, fixed: int) -> Arrays:
+    return jvp(args[:fixed], args[fixed:])
 
 
-def _shapes(*args: Any, **options: Any) -> list[Any]:
+def _shapes(
+    *args: jax.core.ShapedArray, jvp: LinearMap, vjp: LinearMap, fixed: int
+) -> list[jax.core.ShapedArray]:
     given = [jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args]
-    results = jax.eval_shape(partial(_apply, **options), *given)
+    results = jax.eval_shape(partial(_apply, jvp=jvp, vjp=vjp, fixed=fixed), *given)
     return [jax.core.ShapedArray(result.shape, result.dtype) for result in results]
 
 
-def _transpose(bars: Any, *args: Any, push: Any, pull: Any, fixed: int) -> list[Any]:
-    gradients = pull(args[:fixed], [ad.instantiate_zeros(bar) for bar in bars])
+def _transpose(
+    cotangents: Arrays, *args: jax.Array, jvp: LinearMap, vjp: LinearMap, fixed: int
+) -> list[jax.Array | None]:
+    gradients = vjp(args[:fixed], [ad.instantiate_zeros(each) for each in cotangents])
     wanted = map(ad.is_undefined_primal, args[fixed:])
     return [None] * fixed + [g if needed else None for g, needed in zip(gradients, wanted)]
 
 
-def _batch(args: Any, axes: Any, *, push: Any, pull: Any, fixed: int) -> tuple[Any, list[int]]:
+def _batch(
+    args: Arrays, axes: Sequence[int | None], *, jvp: LinearMap, vjp: LinearMap, fixed: int
+) -> tuple[Arrays, list[int]]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes) if axis is not None)
     args = [batching.bdim_at_front(arg, axis, size) for arg, axis in zip(args, axes)]
-    results = _linear.bind(*args, push=jax.vmap(push), pull=jax.vmap(pull), fixed=fixed)
+    results = _linear.bind(*args, jvp=jax.vmap(jvp), vjp=jax.vmap(vjp), fixed=fixed)
     return results, [0] * len(results)
 
 
-def _refuse(*_: Any, **__: Any) -> NoReturn:
+def _refuse(*_: object, **__: object) -> NoReturn:
     raise FockgradError(SECOND_ADJOINT)
 
 
@@ -58,94 +77,110 @@ batching.primitive_batchers[_linear] = _batch
 mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
 
 
-class _Function:
-    """Its arguments are the data of the device's key, then the job's values."""
+class _JaxFunction:
+    """The derivatives of one circuit function. Each takes the device's key, then the values."""
 
-    def __init__(self, job: Job, rng: np.random.Generator, keyed: bool) -> None:
-        self.job, self.rng = job, rng
+    def __init__(self, function: CircuitFunction, rng: np.random.Generator, keyed: bool) -> None:
+        self.function, self.rng = function, rng
         self.nonce = int(rng.integers(2**31)) if keyed else None
-        self.known: Point | None = None
-        self.order = cache(self._order)
+        self.known: Evaluation | None = None
+        self.derivative = cache(self._derivative)
 
-    def _point(self, args: Sequence[Any], depth: int) -> Point:
+    def _evaluation(self, args: Arrays, order: int) -> Evaluation:
         key, *values = args
         if self.nonce is None:
-            return Point(self.job, values, self.rng)
-        seed = [self.nonce, depth, *np.ravel(key).tolist()]
-        return Point(self.job, values, np.random.default_rng(seed))
+            return Evaluation(self.function, values, self.rng)
+        seed = [self.nonce, order, *np.ravel(key).tolist()]
+        return Evaluation(self.function, values, np.random.default_rng(seed))
 
-    def _host(
-        self, work: Callable[..., Any], shapes: Any, depth: int, args: Any, more: Any = ()
-    ) -> list[Any]:
-        """work(point, *more): at once if the numbers are there, and otherwise as a callback."""
-        dtypes = [jax.dtypes.canonicalize_dtype(dtype) for _, dtype in shapes]
+    def _on_host(
+        self,
+        work: Callable[..., Sequence[np.ndarray]],
+        specs: Sequence[ArraySpec],
+        order: int,
+        args: Arrays,
+        more: Arrays = (),
+    ) -> Arrays:
+        """Call `work(evaluation, *more)`: at once if the numbers are there, else as a callback."""
+        dtypes = [jax.dtypes.canonicalize_dtype(spec.dtype) for spec in specs]
         if not any(isinstance(arg, jax.core.Tracer) for arg in (*args, *more)):
-            self.known = self.known or self._point(args, depth)
+            self.known = self.known or self._evaluation(args, order)
             return list(map(jnp.asarray, work(self.known, *more), dtypes))
 
-        def callback(args: Any, more: Any) -> list[np.ndarray]:
-            return list(map(np.asarray, work(self._point(args, depth), *more), dtypes))
+        def callback(args: Arrays, more: Arrays) -> list[np.ndarray]:
+            return list(map(np.asarray, work(self._evaluation(args, order), *more), dtypes))
 
-        structs = [jax.ShapeDtypeStruct(shape, dtype) for (shape, _), dtype in zip(shapes, dtypes)]
+        structs = [jax.ShapeDtypeStruct(spec.shape, dtype) for spec, dtype in zip(specs, dtypes)]
         return jax.pure_callback(callback, structs, args, more, vmap_method="sequential")
 
-    def _stacked(self, active: Active, tangents: Sequence[Any]) -> Any:
-        """The tangents of the operands, with shape (slots, batch)."""
+    def _stacked(self, active: Active, tangents: Arrays) -> jax.Array:
+        """Return the tangents of the operands as one array of shape (indices, batch)."""
         parts = []
         for k, tangent in zip(active, tangents):
-            operand = self.job.operands[k]
-            shape = (self.job.batch, len(operand.slots))
+            operand = self.function.operands[k]
+            shape = (self.function.batch, len(operand.indices))
             parts.append(jnp.broadcast_to(tangent.reshape(shape[not operand.batched :]), shape).T)
         return jnp.concatenate(parts)
 
-    def _adjoint(self, active: Active, primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
-        like = [(tangent.shape, tangent.dtype) for tangent in tangents]
+    def _reverse_pass(self, active: Active, primals: Arrays, tangents: Arrays) -> Arrays:
+        """Return the quantities' tangents, as a linear map whose transpose is the method's vjp."""
+        like = [ArraySpec(tangent.shape, tangent.dtype) for tangent in tangents]
 
-        def push(args: Any, tangents: Any) -> list[Any]:
-            def work(point: Point, stacked: Any) -> Any:
-                return point.push_forward(active, np.asarray(stacked))
+        def jvp(args: Arrays, tangents: Arrays) -> Arrays:
+            def work(evaluation: Evaluation, stacked: jax.Array) -> Sequence[np.ndarray]:
+                return evaluation.jvp(active, np.asarray(stacked))
 
             stacked = self._stacked(active, tangents)
-            return self._host(work, self.job.shapes(())[:-1], 1, args, [stacked])
+            return self._on_host(work, self.function.specs(), 1, args, [stacked])
 
         @jax.custom_jvp
-        def pull(args: Any, bars: Any) -> list[Any]:
-            return self._host(
-                lambda point, *bars: point.pull_back(active, bars), like, 1, args, bars
-            )
+        def vjp(args: Arrays, cotangents: Arrays) -> Arrays:
+            def work(evaluation: Evaluation, *cotangents: jax.Array) -> Sequence[np.ndarray]:
+                return evaluation.vjp(active, cotangents)
 
-        pull.defjvp(_refuse)
-        return _linear.bind(*primals, *tangents, push=push, pull=pull, fixed=len(primals))
+            return self._on_host(work, like, 1, args, cotangents)
 
-    def _order(self, axes: Axes) -> Any:
+        vjp.defjvp(_refuse)
+        return _linear.bind(*primals, *tangents, jvp=jvp, vjp=vjp, fixed=len(primals))
+
+    def _derivative(self, axes: Axes) -> Callable[..., Arrays]:
         @jax.custom_jvp
-        def function(*args: Any) -> list[Any]:
-            shapes = self.job.shapes(axes)
-            return self._host(lambda point: point.derivative(axes), shapes, len(axes), args)
+        def flat(*args: jax.Array) -> Arrays:
+            specs = self.function.flat_specs(axes)
+            return self._on_host(lambda evaluation: evaluation.flat(axes), specs, len(axes), args)
 
-        def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        def rule(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
             moving = {k: t for k, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
             active, given = tuple(moving), list(moving.values())
-            adjoint = self.job.uses_adjoint(active)
-            outputs = function(*primals)
-            if adjoint:
-                changes = self._adjoint(active, primals, given)
+            method = self.function.method_for((active, *axes))
+            outputs = flat(*primals)
+            if isinstance(method, VjpMethod):
+                changes = self._reverse_pass(active, primals, given)
             else:
-                stacked, tensors = (
-                    self._stacked(active, given),
-                    self.order((active, *axes))(*primals),
-                )
+                stacked = self._stacked(active, given)
                 changes = [
-                    jnp.einsum("p...bsl,pb->...bsl", t, stacked.astype(t.dtype)) for t in tensors
+                    jnp.einsum("p...bsl,pb->...bsl", tensor, stacked.astype(tensor.dtype))
+                    for tensor in self.derivative((active, *axes))(*primals)
                 ]
-            return outputs, [*changes, *map(jnp.zeros_like, outputs[len(changes) :])]
+            if not axes:
+                constant = jnp.zeros_like(Outputs.unpack(outputs).log_scale)
+                changes = Outputs(changes, constant, None).pack()
+            return outputs, list(changes)
 
-        function.defjvp(jvp, symbolic_zeros=True)
-        return function
+        flat.defjvp(rule, symbolic_zeros=True)
+        return flat
 
 
-def call(job: Job, rng: np.random.Generator, key: Any) -> Sequence[Any]:
-    """The job's outputs, differentiable in its values."""
-    # Under jit this zero is traced, so that even a circuit with no live value draws afresh.
+def _has_tangent(value: jax.Array) -> bool:
+    """Say whether a differentiation shows in `value`. One outside a `jax.jit` does not."""
+    while isinstance(value, jax.core.Tracer) and not hasattr(value, "tangent"):
+        value = getattr(value, "val", None)  # Look beneath `jax.vmap`.
+    return isinstance(value, jax.core.Tracer)
+
+
+def call(function: CircuitFunction, rng: np.random.Generator, key: jax.Array | None) -> Arrays:
+    """Return the function's packed outputs, differentiable in its values."""
+    function.differentiated = [k for k, value in enumerate(function.values) if _has_tangent(value)]
+    # Under jit this zero is traced, so that even a circuit with no traced value draws afresh.
     data = jax.lax.stop_gradient(jnp.add(0, 0)) if key is None else key
-    return _Function(job, rng, key is not None).order(())(data, *job.values)
+    return _JaxFunction(function, rng, key is not None).derivative(())(data, *function.values)

@@ -1,65 +1,82 @@
-"""A job as a function of torch."""
+"""A circuit function as a `torch.autograd.Function`.
+
+The backward pass of each derivative tensor contracts the next tensor with the cotangents. That is
+itself this function, so derivatives nest to any order.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import torch
+from torch.autograd.function import FunctionCtx
 
 from ...errors import FockgradError
-from ...tensors import to_numpy
-from ..evaluation import Point
-from ..function import SECOND_ADJOINT, Active, Axes, Job
+from ...gradients.adjoint import SECOND_ADJOINT
+from ...gradients.base import VjpMethod
+from ...model.arrays import IntArray
+from ...tensors import Tensor, to_numpy
+from ..evaluation import Evaluation
+from ..function import Active, Axes, CircuitFunction
+from ..outputs import Outputs
 
 
-def convert(array: Any, device: Any = None) -> Any:
-    """The array as a tensor."""
+def convert(array: np.ndarray, device: torch.device | None = None) -> torch.Tensor:
+    """Return the array as a tensor."""
     return torch.as_tensor(array, device=device)
 
 
-def _like(gradients: Sequence[Any], values: Sequence[Any]) -> tuple[Any, ...]:
+def _like(gradients: Sequence[Tensor], values: Sequence[torch.Tensor]) -> tuple[torch.Tensor, ...]:
     return tuple(
         torch.as_tensor(gradient, dtype=value.dtype, device=value.device)
         for gradient, value in zip(gradients, values)
     )
 
 
-class _Adjoint(torch.autograd.Function):
+class _ReversePass(torch.autograd.Function):
     """Its inputs are the values and the cotangents, so that a second derivative reaches it."""
 
     @staticmethod
-    def forward(ctx: Any, point: Point, active: Active, *tensors: Any) -> tuple[Any, ...]:
-        return _like(point.pull_back(active, tensors[len(active) :]), tensors)
+    def forward(
+        ctx: FunctionCtx, evaluation: Evaluation, active: Active, *tensors: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
+        values, cotangents = tensors[: len(active)], tensors[len(active) :]
+        return _like(evaluation.vjp(active, cotangents), values)
 
     @staticmethod
-    def backward(ctx: Any, *_: Any) -> NoReturn:
+    def backward(ctx: FunctionCtx, *_: torch.Tensor) -> NoReturn:
         raise FockgradError(SECOND_ADJOINT)
 
 
 class _Derivative(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, point: Point, axes: Axes, *values: Any) -> tuple[Any, ...]:
-        ctx.point, ctx.axes, ctx.values = point, axes, values
-        return tuple(convert(array, values[0].device) for array in point.derivative(axes))
+    def forward(
+        ctx: FunctionCtx, evaluation: Evaluation, axes: Axes, *values: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
+        ctx.evaluation, ctx.axes, ctx.values = evaluation, axes, values
+        return tuple(convert(array, values[0].device) for array in evaluation.flat(axes))
 
     @staticmethod
-    def jvp(ctx: Any, *_: Any) -> NoReturn:
+    def jvp(ctx: FunctionCtx, *_: torch.Tensor) -> NoReturn:
         raise FockgradError("torch's forward mode is not supported. Use its reverse mode, or JAX.")
 
     @staticmethod
-    def backward(ctx: Any, *bars: Any) -> tuple[Any, ...]:
-        point, values = ctx.point, ctx.values
+    def backward(ctx: FunctionCtx, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        evaluation, values = ctx.evaluation, ctx.values
         active = tuple(range(len(values)))
-        axes = (active, *ctx.axes)
-        if point.job.uses_adjoint(active):
-            return None, None, *_Adjoint.apply(point, active, *values, *bars[:-1])
+        function, axes = evaluation.function, (active, *ctx.axes)
+        if isinstance(function.method_for(axes), VjpMethod):
+            of_quantities = Outputs.unpack(cotangents).values
+            return None, None, *_ReversePass.apply(evaluation, active, *values, *of_quantities)
         if torch.is_grad_enabled():  # A higher derivative may follow.
-            tensors = _Derivative.apply(point, axes, *values)
+            tensors = _Derivative.apply(evaluation, axes, *values)
         else:
-            tensors, bars = point.derivative(axes), tuple(map(to_numpy, bars))
-        return None, None, *_like(point.job.contract(tensors, bars, active), values)
+            tensors, cotangents = evaluation.flat(axes), tuple(map(to_numpy, cotangents))
+        return None, None, *_like(function.contract(tensors, cotangents, active), values)
 
 
-def call(job: Job, rng: np.random.Generator, key: Any) -> Sequence[Any]:
-    """The job's outputs, differentiable in its values."""
-    return _Derivative.apply(Point(job, job.values, rng), (), *job.values)
+def call(
+    function: CircuitFunction, rng: np.random.Generator, key: IntArray | None
+) -> Sequence[torch.Tensor]:
+    """Return the function's packed outputs, differentiable in its values."""
+    return _Derivative.apply(Evaluation(function, function.values, rng), (), *function.values)

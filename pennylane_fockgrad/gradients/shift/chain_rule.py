@@ -1,12 +1,11 @@
-"""Measurements as functions of pieces that are linear in the state.
+"""The chain rule from the results of shifted tapes to the derivatives that the user asked for.
 
-Shift rules hold for linear pieces only. A heralded value is a ratio of two, and a variance is
-<O^2> - <O>^2. A jet is the list (f, f', f'', ...) of a quantity's derivatives.
+Shift rules hold only for *pieces* that are linear in the state. A heralded value is a ratio of two,
+and a variance is <O^2> - <O>^2. A *jet* is the list (f, f', f'', ...) of a quantity's derivatives.
 """
 
 from collections.abc import Sequence
 from math import comb
-from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -14,14 +13,14 @@ import pennylane as qml
 from ...errors import HeraldError
 from ...lowering.lower import Lowered
 from ...ops.measurements import ShiftedSuccessProbability, SuccessProbability
-from ...tensors import is_abstract, to_numpy
+from ...tensors import Tensor, is_abstract, to_numpy
 from ..checks import check_rounding
 
-Jet = list[Any]
+Jet = list[Tensor]
 
 
-def aligned(scalars: Any, like: Any) -> Any:
-    """`scalars`, with the trailing axes that make it broadcast against `like`."""
+def aligned(scalars: Tensor, like: Tensor) -> Tensor:
+    """Return `scalars` with the trailing axes that make it broadcast against `like`."""
     missing = qml.math.ndim(like) - qml.math.ndim(scalars)
     return qml.math.reshape(scalars, (*qml.math.shape(scalars), *(1,) * missing))
 
@@ -35,10 +34,19 @@ def _quotient(top: Jet, bottom: Jet) -> Jet:
     return jet
 
 
-class Pieces:
-    """The measurements of a tape's shifted copies, and the way back to the user's."""
+class ChainRule:
+    """The measurements of a tape's shifted copies, and the way back to the user's.
 
-    def __init__(self, tape: Any, lowered: Lowered) -> None:
+    Attributes:
+        kinds: The kind of each of the user's measurements.
+        conditioned: Whether results are divided by the success probability.
+        linear: Whether the user's measurements are the pieces, so that no chain rule is needed.
+        shifted, unshifted: What such copies measure: the user's measurements, then the mean that
+            belongs to each variance, then the success probability if results are conditioned.
+        success_position: Where that success probability is among them, and among the pieces.
+    """
+
+    def __init__(self, tape: qml.tape.QuantumScript, lowered: Lowered) -> None:
         self.kinds = [measurement.kind for measurement in lowered.measurements]
         self.conditioned = lowered.circuit.conditioned and set(self.kinds) != {"success"}
         self.linear = not self.conditioned and "var" not in self.kinds
@@ -47,12 +55,13 @@ class Pieces:
             means = [qml.expval(m.obs) for m, k in zip(tape.measurements, self.kinds) if k == "var"]
             self.unshifted = [*tape.measurements, *means]
             self.shifted = list(self.unshifted)
+            self.success_position = len(self.shifted)
             if self.conditioned:
                 self.unshifted.append(SuccessProbability())
                 self.shifted.append(ShiftedSuccessProbability())
 
-    def split(self, results: Sequence[Any]) -> list[Any]:
-        """The pieces, from the results of one circuit: one for each of its measurements."""
+    def split(self, results: Sequence[Tensor]) -> list[Tensor]:
+        """Return the pieces, from the results of one circuit: one for each of its measurements."""
         pieces = list(results[: len(self.shifted)])
         means = iter(pieces[len(self.kinds) :])
         for index, kind in enumerate(self.kinds):
@@ -60,15 +69,15 @@ class Pieces:
                 pieces[index] = pieces[index] + next(means) ** 2
         if not self.conditioned:
             return pieces
-        success = pieces[-1]
+        success = pieces[self.success_position]
         kinds = self.kinds + ["expval"] * (len(pieces) - len(self.kinds) - 1) + ["success"]
         return [
             piece if kind == "success" else piece * aligned(success, piece)
             for piece, kind in zip(pieces, kinds)
         ]
 
-    def derivative(self, jets: Sequence[Jet]) -> list[Any]:
-        """The highest derivative of each of the user's measurements, from the pieces' jets."""
+    def derivative(self, jets: Sequence[Jet]) -> list[Tensor]:
+        """Return the highest derivative of each of the user's measurements, from the jets."""
         order, means, derivatives = len(jets[0]) - 1, iter(jets[len(self.kinds) :]), []
         for kind, jet in zip(self.kinds, jets):
             value = (jet if kind == "success" else self._conditional(jet, jets))[-1]
@@ -81,13 +90,13 @@ class Pieces:
         return derivatives
 
     def _conditional(self, jet: Jet, jets: Sequence[Jet]) -> Jet:
-        return _quotient(jet, jets[-1]) if self.conditioned else jet
+        return _quotient(jet, jets[self.success_position]) if self.conditioned else jet
 
-    def check(self, unshifted: Sequence[Any], results: Sequence[Sequence[Any]]) -> None:
+    def check(self, unshifted: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> None:
         """Refuse to divide by a success probability that is too small, given all the results."""
         if not self.conditioned or self._already_shifted or is_abstract(unshifted[0]):
             return
-        index = len(self.shifted) - 1
+        index = self.success_position
         success = to_numpy(unshifted[index])
         if not (success > 1e-300).all():
             raise HeraldError(

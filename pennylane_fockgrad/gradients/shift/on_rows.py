@@ -1,119 +1,119 @@
-"""Derivative tensors of any order, mixed terms included, from rows of shifted parameters.
+"""Running stencils on a back end, for derivative tensors of any order, mixed terms included.
 
-This is GPSR as our devices run it. Each row is one circuit, as each tape of `gpsr` is.
+This is GPSR as our devices run it. Each shifted circuit is one parameter vector, a row of one
+array, so a gradient makes no tapes and reaches the back end in a few large calls.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from ...spectrum.frequencies import LossPolynomial, Spectrum
-from ..options import Options
-from ..rules import angle_rule, transmission_rule
-from ..shots import allocate
+from ...model.arrays import FloatArray, IntArray
+from ..base import OperatingPoint, PerQuantity
+from ..request import GradientRequest
+from .stencil import Stencil, Stencils
 
-Arrays = tuple[np.ndarray, ...]
+#: About the most numbers, in parameters and results, that one call of the back end holds.
+_MAX_CHUNK_NUMBERS = 4_000_000
 
-_CHUNK_NUMBERS = 4_000_000
-
-
-class _Stencil(NamedTuple):
-    slots: list[int]
-    points: np.ndarray  # (circuits, batch, slots)
-    weights: np.ndarray  # (circuits, batch)
-    shots: np.ndarray | None  # (circuits, batch, entries of the shot vector)
-    centre: np.ndarray | None  # (batch,): the weight of the unshifted circuit, if it is reused.
+#: A position in a derivative tensor, with one entry for each differentiation.
+Place = tuple[int, ...]
 
 
-@dataclass
-class Shifter:
-    """Differentiates linear results at the parameters `rows`, of shape (batch, slots)."""
+class _Block(NamedTuple):
+    """The circuits that one stencil needs run, and where their weighted sum goes."""
 
-    rows: np.ndarray
-    spectra: Mapping[int, Spectrum]  # Slots that it lacks get a derivative of 0.
-    options: Options
-    shots: Sequence[int]
-    conditioned: bool
+    indices: tuple[int, ...]
+    points: FloatArray  # (circuits, batch, indices)
+    weights: FloatArray  # (circuits, samples)
+    shots: IntArray | None  # (circuits, batch, shot entries)
+    unshifted_weight: FloatArray | None  # (samples,), if the user's own circuit is reused.
+    places: Sequence[Place]
 
-    def _rule(self, slot: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-        spectrum, value = self.spectra[slot], self.rows[:, slot]
-        if isinstance(spectrum, LossPolynomial):
-            points, weights = transmission_rule(spectrum, order, value, self.conditioned)
-            return points.T, weights.T
-        shifts, weights = angle_rule(spectrum, order, self.options.rule)
-        return shifts[:, None] + value, weights[:, None]
+    @classmethod
+    def of(cls, stencil: Stencil, parameters: FloatArray, places: Sequence[Place]) -> "_Block":
+        points, weights = stencil.points(parameters).swapaxes(0, 1), stencil.weights[:, 0].T
+        if stencil.shots is not None:
+            shots = np.broadcast_to(stencil.shots, (len(parameters), *stencil.shots.shape[1:]))
+            return cls(stencil.indices, points, weights, shots.swapaxes(0, 1), None, places)
+        moved = (points != parameters[:, stencil.indices]).any(axis=(1, 2))
+        if moved.all():
+            return cls(stencil.indices, points, weights, None, None, places)
+        unshifted_weight = weights[~moved].sum(axis=0)
+        return cls(stencil.indices, points[moved], weights[moved], None, unshifted_weight, places)
 
-    def _stencil(self, orders: Counter[int]) -> _Stencil:
-        slots = list(orders)
-        rules = [self._rule(slot, order) for slot, order in orders.items()]
-        grid = np.indices([len(points) for points, _ in rules]).reshape(len(rules), -1)
-        points = np.stack([rule[0][pick] for rule, pick in zip(rules, grid)], axis=-1)
-        weights = np.ones((1, 1))
-        for (_, factor), pick in zip(rules, grid):
-            weights = weights * factor[pick]
-        shares = [allocate(column, self.shots, self.options) for column in weights.T]
-        weights = np.broadcast_to(weights, points.shape[:2])
-        if shares[0] is not None:
-            shots = np.stack(shares, axis=1)  # type: ignore[arg-type]
-            shots = np.broadcast_to(shots, (*weights.shape, shots.shape[2]))
-            return _Stencil(slots, points, weights, shots, None)
-        moved = (points != self.rows[:, slots]).any(axis=(1, 2))
-        centre = None if moved.all() else weights[~moved].sum(axis=0)
-        return _Stencil(slots, points[moved], weights[moved], None, centre)
 
-    def stencils(self, axes: Sequence[Sequence[int]]) -> list[tuple[_Stencil, list[tuple]]]:
-        """Each distinct derivative that can be non-zero, with its places in the tensor."""
-        live = [
-            [(k, s) for k, s in enumerate(axis) if s in self.spectra and self.spectra[s].varies]
-            for axis in axes
-        ]
-        places = defaultdict(list)
-        for choice in product(*live):
-            place, slots = zip(*choice)
-            places[tuple(sorted(slots))].append(place)
-        return [(self._stencil(Counter(slots)), where) for slots, where in places.items()]
+def _places(stencils: Stencils, axes: Sequence[Sequence[int]]) -> dict[Place, list[Place]]:
+    """Map the parameter indices of each derivative that can be non-zero to its places."""
+    varying = {index for index, spectrum in stencils.spectra.items() if spectrum.varies}
+    choices = [[(k, index) for k, index in enumerate(axis) if index in varying] for axis in axes]
+    places = defaultdict(list)
+    for choice in product(*choices):
+        place, indices = zip(*choice)
+        places[tuple(sorted(indices))].append(place)
+    return places
 
-    def _chunks(self, stencils: list, width: int) -> Iterator[list]:
-        chunk, numbers = [], 0
-        for item in stencils:
-            chunk.append(item)
-            numbers += item[0].weights.size * (self.rows.shape[1] + width)
-            if numbers > _CHUNK_NUMBERS:
-                yield chunk
-                chunk, numbers = [], 0
-        if chunk:
+
+def _chunks(blocks: Sequence[_Block], numbers_per_circuit: int) -> Iterator[list[_Block]]:
+    chunk, numbers = [], 0
+    for block in blocks:
+        chunk.append(block)
+        numbers += len(block.points) * numbers_per_circuit
+        if numbers > _MAX_CHUNK_NUMBERS:
             yield chunk
+            chunk, numbers = [], 0
+    if chunk:
+        yield chunk
 
-    def fill(
-        self,
-        tensors: Arrays,
-        stencils: list[tuple[_Stencil, list[tuple]]],
-        run: Callable[[np.ndarray, np.ndarray | None], Arrays],
-        unshifted: Callable[[], Arrays],
-    ) -> None:
-        """Write the derivatives into zeroed `tensors`, each of shape (*axes, batch, ...).
 
-        `run` takes parameters of shape (circuits, batch, slots) and their shots, and returns one
-        array of shape (circuits, batch, ...) for each tensor.
-        """
-        if not stencils:
-            return
-        width = sum(tensor[stencils[0][1][0]][0].size for tensor in tensors)
-        for chunk in self._chunks(stencils, width):
-            edges = np.cumsum([0] + [len(stencil.points) for stencil, _ in chunk])
-            rows = np.repeat(self.rows[None], edges[-1], axis=0)
-            for (stencil, _), start, end in zip(chunk, edges, edges[1:]):
-                rows[start:end, :, stencil.slots] = stencil.points
-            sampled = chunk[0][0].shots is not None
-            results = run(rows, np.concatenate([s.shots for s, _ in chunk]) if sampled else None)
-            for (stencil, places), start, end in zip(chunk, edges, edges[1:]):
-                for k, (tensor, result) in enumerate(zip(tensors, results)):
-                    value = np.einsum("cb,cb...->b...", stencil.weights, result[start:end])
-                    if stencil.centre is not None:
-                        value += np.einsum("b,b...->b...", stencil.centre, unshifted()[k])
-                    for place in places:
-                        tensor[place] = value
+def _shots(blocks: Sequence[_Block]) -> IntArray | None:
+    shots = [block.shots for block in blocks if block.shots is not None]
+    return np.concatenate(shots) if shots else None
+
+
+def _fill(
+    tensors: PerQuantity, blocks: Sequence[_Block], request: GradientRequest, point: OperatingPoint
+) -> None:
+    """Run `blocks` in one call, and write their weighted sums into `tensors`."""
+    edges = np.cumsum([0, *(len(block.points) for block in blocks)]).tolist()
+    parameters = np.repeat(point.parameters[None], edges[-1], axis=0)
+    for block, start, end in zip(blocks, edges, edges[1:]):
+        parameters[start:end, :, block.indices] = block.points
+    results = point.run(request.circuit, parameters, _shots(blocks))
+    for block, start, end in zip(blocks, edges, edges[1:]):
+        for k, (tensor, result) in enumerate(zip(tensors, results)):
+            value = np.einsum("cb,cb...->b...", block.weights, result[start:end])
+            if block.unshifted_weight is not None:
+                value += block.unshifted_weight[:, None, None] * point.unshifted()[k]
+            for place in block.places:
+                tensor[place] = value
+
+
+def derivative_tensors(
+    stencils: Stencils, request: GradientRequest, point: OperatingPoint
+) -> PerQuantity:
+    """Return the derivative of each quantity, with shape (*axes, batch, shot entries, size).
+
+    Each distinct derivative runs once. Parameters that `stencils` leaves out get 0.
+    """
+    places = _places(stencils, request.axes)
+    needed = stencils.with_shots(stencils.mixed(Counter(indices)) for indices in places)
+    blocks = [_Block.of(s, point.parameters, where) for s, where in zip(needed, places.values())]
+    shapes = [(*map(len, request.axes), *shape) for shape in point.shapes()]
+    count = len(point.parameters) * sum(len(block.points) for block in blocks)
+    shots = _shots(blocks)
+    with request.backend.expecting(
+        request.circuit,
+        request.quantities,
+        count,
+        None if shots is None else shots.reshape(count, -1),
+        8.0 * sum(map(prod, shapes)),
+    ):
+        tensors = tuple(map(np.zeros, shapes))
+        for chunk in _chunks(blocks, point.parameters.size + sum(map(prod, point.shapes()))):
+            _fill(tensors, chunk, request, point)
+    return tensors

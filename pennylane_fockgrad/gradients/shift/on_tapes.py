@@ -1,134 +1,145 @@
-"""Shifted copies of a tape, and weighted sums of their results."""
+"""Running stencils as PennyLane tapes: shifted copies of a tape, and sums of their results.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+The user's tensors stay in the copies, so a framework can differentiate the sums again.
+"""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import MeasurementProcess, ShotsLike
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from ...lowering.lower import lower
-from ...spectrum.frequencies import Spectrum, spectra
-from ...tensors import is_abstract, to_numpy
-from ..checks import check_measurements, check_shiftable
+from ...tensors import ResultTree, Tensor, framework_of
 from ..options import Options
-from ..shots import allocate
-from .chain_rule import Pieces
+from ..request import PlanRequest, known_parameters
+from .chain_rule import ChainRule
+from .scalar_tapes import plan_order
+from .stencil import Stencil, Stencils
 
-Sums = list[Any]  # For each piece, its weighted sums along a first axis.
-
-
-class Probe(NamedTuple):
-    """Values to give the parameter number `parameter`; None leaves it as it is."""
-
-    parameter: int
-    points: Sequence[Any]
-    weights: Any  # Shape (sums, points).
+#: The results of one entry of the shot vector, by tape and then by measurement.
+TapeResults = Sequence[Sequence[Tensor]]
 
 
-def shifted_points(value: Any, shifts: np.ndarray) -> list[Any]:
-    """`value` plus each shift, in double precision."""
-    if qml.math.get_interface(value) != "jax" and str(getattr(value, "dtype", "")).endswith("32"):
+def _points(stencil: Stencil, value: Tensor) -> list[Tensor | None]:
+    """Return the parameter of each circuit in double precision, or None where it stays `value`."""
+    nodes, (absolute,) = stencil.nodes[0, :, 0].tolist(), stencil.absolute
+    if absolute:
+        return nodes
+    if framework_of(value) != "jax" and str(getattr(value, "dtype", "")).endswith("32"):
         value = qml.math.cast(value, "float64")
-    return [value + shift if shift else None for shift in shifts.tolist()]
+    return [value + shift if shift else None for shift in nodes]
 
 
-class Survey:
-    """The circuits that probe a tape whose trainable parameters are scalars."""
+class ShiftedTapes:
+    """The tapes that differentiate one tape whose trainable parameters are scalars.
 
-    def __init__(self, tape: Any, options: Options) -> None:
-        self.tape, self.options, self.lowered = tape, options, lower(tape)
-        check_measurements(self.lowered.measurements)
-        self.pieces = Pieces(tape, self.lowered)
-        self.circuits: list[Any] = []
-        self._probes: list[tuple[Probe, list[int]]] = []
+    Attributes:
+        stencils: It makes the stencils to pass to `add`.
+        tape_indices: For each of `stencils.indices`, its number among the tape's parameters.
+        chain_rule: The way from the shifted tapes' measurements to the user's.
+        tapes: The tapes to run, once `add` has made them.
+    """
+
+    def __init__(self, tape: QuantumScript, options: Options) -> None:
+        self.tape, self.lowered = tape, lower(tape)
+        self.parameters = known_parameters(self.lowered)
+        tape_index = {p.start: k for k, p in enumerate(self.lowered.circuit.parameters)}
+        self.stencils = Stencils(
+            PlanRequest.of(self.lowered, plan_order(tape), list(tape.shots)),
+            self.parameters,
+            options,
+            tensors={index: self.lowered.values[k] for index, k in tape_index.items()},
+        )
+        self.tape_indices = [tape_index[index] for index in self.stencils.indices]
+        self.chain_rule = ChainRule(tape, self.lowered)
+        self.tapes: list[QuantumScript] = []
+        self._added: list[tuple[Stencil, list[int]]] = []  # With the positions of their tapes.
         self._unshifted: int | None = None
-        parameters = self.lowered.circuit.parameters
-        trainable = tape.trainable_params
-        self.chosen = [trainable[k] for k in options.chosen(len(trainable))]
-        gates = [index for index in self.chosen if index < len(parameters)]
-        for index in gates:
-            check_shiftable(parameters[index])
-        slots = [parameters[index].start for index in gates]
-        found = spectra(self.lowered.circuit, self.lowered.measurements, slots, options.reductions)
-        self.spectra: dict[int, Spectrum] = dict(zip(gates, found.values()))
 
-    def _add(self, operations: Sequence[Any], measurements: Sequence[Any], shots: Any) -> int:
-        self.circuits.append(qml.tape.QuantumScript(operations, measurements, shots=shots))
-        return len(self.circuits) - 1
+    def _append(
+        self,
+        operations: Sequence[Operator],
+        measurements: Sequence[MeasurementProcess],
+        shots: ShotsLike,
+    ) -> int:
+        self.tapes.append(QuantumScript(operations, measurements, shots=shots))
+        return len(self.tapes) - 1
 
-    def unshifted(self, extra: Sequence[Any] = ()) -> int:
-        """The position of the one unshifted circuit. `extra` counts at the first call only."""
+    def unshifted(self, extra: Sequence[MeasurementProcess] = ()) -> int:
+        """Return the position of the one unshifted tape. `extra` counts at the first call only."""
         if self._unshifted is None:
-            measurements = [*self.pieces.unshifted, *extra]
-            self._unshifted = self._add(self.tape.operations, measurements, self.tape.shots)
+            measurements = [*self.chain_rule.unshifted, *extra]
+            self._unshifted = self._append(self.tape.operations, measurements, self.tape.shots)
         return self._unshifted
 
-    def probe(self, probe: Probe) -> None:
-        """Add the circuits of one probe."""
-        shots = None
-        if len(probe.points):
-            sizes = np.ones(len(probe.points))
-            if not is_abstract(probe.weights):
-                rows = np.abs(to_numpy(probe.weights))
-                sizes = (rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
-            shots = allocate(sizes, list(self.tape.shots), self.options)
-        info, positions = self.tape.par_info[probe.parameter], []
-        for k, point in enumerate(probe.points):
-            if point is None and shots is None:
-                positions.append(self.unshifted())
-                continue
-            operations, data = list(self.tape.operations), list(info["op"].data)
-            if point is not None:
-                data[info["p_idx"]] = point
-            with qml.QueuingManager.stop_recording():
-                operations[info["op_idx"]] = qml.ops.functions.bind_new_parameters(info["op"], data)
-            share = None if shots is None else shots[k].tolist()
-            positions.append(self._add(operations, self.pieces.shifted, share))
-        self._probes.append((probe, positions))
+    def _shifted(self, tape_index: int, point: Tensor | None, shots: ShotsLike) -> int:
+        if point is None and shots is None:
+            return self.unshifted()
+        info = self.tape.par_info[tape_index]
+        operations, data = list(self.tape.operations), list(info["op"].data)
+        if point is not None:
+            data[info["p_idx"]] = point
+        with qml.QueuingManager.stop_recording():
+            operations[info["op_idx"]] = qml.ops.functions.bind_new_parameters(info["op"], data)
+        return self._append(operations, self.chain_rule.shifted, shots)
 
-    def by_shot_entry(self, results: Sequence[Any]) -> list[list[Sequence[Any]]]:
-        """The results as [entry of the shot vector][circuit][measurement]."""
+    def add(self, stencils: Iterable[Stencil]) -> None:
+        """Make all the tapes of the gradient, given a stencil for each of `stencils.indices`."""
+        for tape_index, stencil in zip(self.tape_indices, self.stencils.with_shots(stencils)):
+            points = _points(stencil, self.lowered.values[tape_index])
+            shots = [None] * len(points) if stencil.shots is None else stencil.shots[0].tolist()
+            positions = [self._shifted(tape_index, *circuit) for circuit in zip(points, shots)]
+            self._added.append((stencil, positions))
+
+    def add_unshifted_if_needed(self) -> None:
+        """Add the unshifted tape, if `derivatives` needs it for the chain rule or for a shape."""
+        if not self.chain_rule.linear or ("probs" in self.chain_rule.kinds and not self.tapes):
+            self.unshifted()
+
+    def by_shot_entry(self, results: Sequence[ResultTree]) -> list[TapeResults]:
+        """Regroup what PennyLane returns for `tapes` by the entries of the shot vector."""
         partitioned = self.tape.shots.has_partitioned_shots
         entries = zip(*results) if partitioned else [results]
         if partitioned and not results:
             entries = [()] * self.tape.shots.num_copies
         return [
-            [r if len(c.measurements) > 1 else (r,) for r, c in zip(entry, self.circuits)]
+            [r if len(tape.measurements) > 1 else (r,) for r, tape in zip(entry, self.tapes)]
             for entry in entries
         ]
 
-    def sums(self, results: Sequence[Sequence[Any]]) -> dict[int, Sums]:
-        """The weighted sums of each probe that has points, by its parameter's number."""
-        found = {}
-        for probe, positions in self._probes:
-            columns = zip(*(self.pieces.split(results[position]) for position in positions))
+    def sums(self, results: TapeResults) -> list[list[Tensor]]:
+        """Return each stencil's sums of each linear piece. One with no circuits has none."""
+        found = []
+        for stencil, positions in self._added:
+            columns = zip(*(self.chain_rule.split(results[position]) for position in positions))
             stacks = [qml.math.stack(column) for column in columns]
+            weights = stencil.weights[0]
             if stacks:
-                weights = qml.math.convert_like(probe.weights, stacks[0])
-                if qml.math.get_interface(weights) == "torch":
+                weights = qml.math.convert_like(weights, stacks[0])
+                if framework_of(weights) == "torch":
                     weights = qml.math.cast_like(weights, stacks[0])
-                found[probe.parameter] = [qml.math.tensordot(weights, s, axes=1) for s in stacks]
+            found.append([qml.math.tensordot(weights, stack, axes=1) for stack in stacks])
         return found
 
-    def derivatives(self, results: Sequence[Sequence[Any]]) -> dict[int, list[Any]]:
-        """Each measurement's derivative, for probes whose sums are the orders 1, 2, ..."""
-        sums = self.sums(results)
-        if self.pieces.linear or not sums:
-            return {index: [piece[-1] for piece in pieces] for index, pieces in sums.items()}
-        self.pieces.check(results[self.unshifted()], results)
-        centre = self.pieces.split(results[self.unshifted()])
-        return {
-            index: self.pieces.derivative([[c, *piece] for c, piece in zip(centre, pieces)])
-            for index, pieces in sums.items()
-        }
+    def derivatives(self, results: TapeResults) -> list[list[Tensor]]:
+        """Return each stencil's highest derivative of each of the user's measurements.
 
-    def finish(self) -> None:
-        """Add the unshifted circuit, if the chain rule or the shape of a zero needs it."""
-        if not self.pieces.linear or ("probs" in self.pieces.kinds and not self.circuits):
-            self.unshifted()
+        Unless the chain rule is linear, a stencil's sums must be all the orders from 1 up.
+        """
+        sums, zeros = self.sums(results), self.zeros(results)
+        if self.chain_rule.linear or not any(sums):
+            return [[piece[-1] for piece in pieces] or zeros for pieces in sums]
+        self.chain_rule.check(results[self.unshifted()], results)
+        values = self.chain_rule.split(results[self.unshifted()])
+        jets = [[[value, *piece] for value, piece in zip(values, pieces)] for pieces in sums]
+        return [self.chain_rule.derivative(each) if each else zeros for each in jets]
 
-    def zeros(self, results: Sequence[Sequence[Any]]) -> list[Any]:
-        """A zero for each measurement."""
+    def zeros(self, results: TapeResults) -> list[Tensor]:
+        """Return a zero in the shape of each of the user's measurements."""
+        kinds = self.chain_rule.kinds
         if results:
-            return [qml.math.zeros_like(value) for value in results[0][: len(self.pieces.kinds)]]
-        return [np.zeros(self.lowered.batch or ()) for _ in self.pieces.kinds]
+            return [qml.math.zeros_like(value) for value in results[0][: len(kinds)]]
+        return [np.zeros(self.lowered.batch or ()) for _ in kinds]

@@ -1,31 +1,43 @@
-"""`gpsr` applied to a QNode."""
+"""A gradient transform such as `gpsr`, applied to a QNode in place of a tape.
 
+The result is a QNode that returns the Jacobian in the QNode's own arguments. PennyLane's chain rule
+makes it where that is right, and the user's framework makes it everywhere else.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pennylane as qml
+from pennylane.transforms.core import Transform
 
 from ...errors import FockgradError
 from ...lowering.record import record
+from ...lowering.trainable import record_trainable
+from ...tensors import ResultTree, Tensor, framework_of
 from ..checks import check_limits
 from ..options import Options, own_options
 
+Function: TypeAlias = Callable[..., ResultTree]
+Argnums: TypeAlias = int | Sequence[int] | None
 
-def _autograd_jacobian(function: Any, args: Any, argnums: Any) -> Any:
-    """`qml.jacobian`, for a function that may return nested tuples."""
-    layout: list[Any] = []
 
-    def flat(*args: Any) -> Any:
+def _autograd_jacobian(function: Function, args: Sequence[Tensor], argnums: Argnums) -> ResultTree:
+    """Do as `qml.jacobian`, for a function that may return nested tuples."""
+    structure = None
+    shapes: list[tuple[int, ...]] = []
+
+    def flat(*args: Tensor) -> Tensor:
+        nonlocal structure, shapes
         leaves, structure = qml.pytrees.flatten(function(*args))
-        layout[:] = structure, [qml.math.shape(leaf) for leaf in leaves]
+        shapes = [qml.math.shape(leaf) for leaf in leaves]
         return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves])
 
     found = qml.jacobian(flat, argnums)(*args)
-    structure, shapes = layout
     edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
 
-    def part(matrix: Any, k: int) -> Any:
+    def part(matrix: ResultTree, k: int) -> ResultTree:
         if isinstance(matrix, tuple):
             return tuple(part(each, k) for each in matrix)
         return matrix[edges[k] : edges[k + 1]].reshape(shapes[k] + matrix.shape[1:])
@@ -33,20 +45,20 @@ def _autograd_jacobian(function: Any, args: Any, argnums: Any) -> Any:
     return qml.pytrees.unflatten([part(found, k) for k in range(len(shapes))], structure)
 
 
-def _torch_jacobian(function: Any, args: Any, argnums: Any) -> Any:
+def _torch_jacobian(function: Function, args: Sequence[Tensor], argnums: Argnums) -> ResultTree:
     import torch
 
     places = [k for k, arg in enumerate(args) if getattr(arg, "requires_grad", False)]
     places = places if argnums is None else np.atleast_1d(argnums).tolist()
 
-    def of_trainable(*values: Any) -> Any:
+    def of_trainable(*values: Tensor) -> ResultTree:
         return function(*(dict(enumerate(args)) | dict(zip(places, values))).values())
 
     inputs = args[places[0]] if len(places) == 1 else tuple(args[k] for k in places)
     return torch.autograd.functional.jacobian(of_trainable, inputs, create_graph=True)
 
 
-def _jax_jacobian(function: Any, args: Any, argnums: Any) -> Any:
+def _jax_jacobian(function: Function, args: Sequence[Tensor], argnums: Argnums) -> ResultTree:
     import jax
 
     return jax.jacobian(function, 0 if argnums is None else argnums)(*args)
@@ -55,55 +67,87 @@ def _jax_jacobian(function: Any, args: Any, argnums: Any) -> Any:
 _JACOBIANS = {"autograd": _autograd_jacobian, "torch": _torch_jacobian, "jax": _jax_jacobian}
 
 
+class _Recipe(NamedTuple):
+    """The arguments of `transform_qnode`, from which a changed copy can be made."""
+
+    transform: Transform
+    qnode: qml.QNode
+    args: Sequence[object]
+    options: Mapping[str, object]
+    options_type: type[Options]
+
+
 class _JacobianQNode(qml.QNode):
     """Leaves the chain rule to the user's framework, where PennyLane's own would go wrong.
 
     PennyLane would feed derivatives to the post-processing of earlier transforms, which is right
     only if that is linear. It mixes up torch arguments unless all are trainable, and its search for
-    JAX's trainable arguments fails from JAX 0.10 on.
+    JAX's trainable arguments fails from JAX 0.10 on. It also takes a constant from
+    `pennylane.numpy` for trainable, which would make `argnum` count rows that the plan lacks.
     """
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        gpsr, qnode, _, options = self._recipe
-        argnums, interface = options.get("argnums"), qml.math.get_interface(*args)
+    _recipe: _Recipe
+
+    def __call__(self, *args: Tensor, **kwargs: object) -> ResultTree:
+        transform, qnode, _, options, _ = self._recipe
+        frameworks = set(map(framework_of, args))
+        framework = next((name for name in ("torch", "jax") if name in frameworks), "autograd")
+        argnums, hybrid = cast(Argnums, options.get("argnums")), options.get("hybrid", True)
         marked = list(map(qml.math.requires_grad, args))
         rewritten = len(qnode.compile_pipeline) or getattr(qnode.device, "takes_qubits", False)
-        unusual = interface == "jax" or (interface == "torch" and not all(marked))
+        unusual = framework == "jax" or (framework == "torch" and not all(marked))
         if not (rewritten or unusual or argnums is not None):
-            check_limits(qnode.device, record(qnode, args, kwargs))
-            return super().__call__(*args, **kwargs)
-        if not options.get("hybrid", True):
+            tape = record(qnode, args, kwargs)
+            check_limits(qnode.device, tape)
+            counts_rows = options.get("argnum") is not None and hybrid and any(marked)
+            planned = record_trainable(qnode, args, kwargs) if counts_rows else tape
+            if list(planned.trainable_params) == list(tape.trainable_params):
+                return super().__call__(*args, **kwargs)
+        name = transform.tape_transform.__name__
+        if not hybrid:
             raise FockgradError(
-                "gpsr: `hybrid` = False is not supported here. For the derivatives in the gates' "
-                "own parameters, apply it to the tape, or use `fg.derivative`."
+                f"{name}: `hybrid` = False is not supported here. For the derivatives in the "
+                "gates' own parameters, apply it to the tape, or use `fg.derivative`."
             )
-        if interface != "jax" and argnums is None and not any(marked):
+        if framework != "jax" and argnums is None and not any(marked):
             raise FockgradError(
-                f"gpsr: none of the arguments {args} is trainable. Mark one with `requires_grad`."
+                f"{name}: none of the arguments {args} is trainable. Mark one with `requires_grad`."
             )
-        qnode = qnode.update(diff_method=gpsr)
+        qnode = qnode.update(diff_method=transform)
         qnode.gradient_kwargs = _ours(options)
-        jacobian = _JACOBIANS.get(interface, _autograd_jacobian)
-        return jacobian(partial(qnode, **kwargs), args, argnums)
+        return _JACOBIANS[framework](partial(qnode, **kwargs), args, argnums)
 
-    def update(self, **settings: Any) -> Any:
-        gpsr, qnode, *rest = self._recipe
-        return transform_qnode(gpsr, qnode.update(**settings), *rest)
+    def update(self, **settings: object) -> qml.QNode:
+        return transform_qnode(*self._recipe._replace(qnode=self._recipe.qnode.update(**settings)))
 
-    def update_shots(self, shots: Any) -> Any:
-        gpsr, qnode, *rest = self._recipe
-        return transform_qnode(gpsr, qnode.update_shots(shots), *rest)
+    def update_shots(self, shots: qml.measurements.ShotsLike) -> qml.QNode:
+        return transform_qnode(*self._recipe._replace(qnode=self._recipe.qnode.update_shots(shots)))
 
 
-def _ours(options: dict[str, Any]) -> dict[str, Any]:
+def _ours(options: Mapping[str, object]) -> dict[str, object]:
+    """Return the options without the two that PennyLane gives every gradient transform."""
     return {name: value for name, value in options.items() if name not in ("argnums", "hybrid")}
 
 
-def transform_qnode(gpsr: Any, qnode: Any, args: Any, options: dict[str, Any]) -> Any:
-    """A QNode that returns the Jacobian of `qnode` in its arguments."""
-    options = own_options(qnode) | options
-    Options.parse(_ours(options))
+def transform_qnode(
+    transform: Transform,
+    qnode: qml.QNode,
+    args: Sequence[object],
+    options: Mapping[str, object],
+    options_type: type[Options] = Options,
+) -> qml.QNode:
+    """Return a QNode that gives the Jacobian of `qnode` in its arguments.
+
+    Args:
+        transform: The gradient transform, which the table of methods must know.
+        qnode: The user's QNode, whose `gradient_kwargs` are the default options.
+        args, options: The arguments that the user gave the transform.
+        options_type: The class that checks the transform's options.
+    """
+    options = {**own_options(qnode, options_type.names()), **options}
+    options_type.parse(_ours(options))
     result = _JacobianQNode.__new__(_JacobianQNode)
-    transformed = gpsr.default_qnode_transform(qnode, args, options)
-    result.__dict__.update(vars(transformed), _recipe=(gpsr, qnode, args, options))
+    transformed = transform.default_qnode_transform(qnode, args, options)
+    recipe = _Recipe(transform, qnode, args, options, options_type)
+    result.__dict__.update(vars(transformed), _recipe=recipe)
     return result

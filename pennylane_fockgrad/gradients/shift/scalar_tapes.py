@@ -1,27 +1,54 @@
-"""Rewriting tapes so that each trainable parameter is one scalar of one of our gates."""
+"""Rewriting tapes so that each trainable parameter is one scalar of one of our gates.
+
+PennyLane's chain rule for gradient transforms handles scalar parameters only, so a trainable mesh
+must become its MZIs, and a trainable batch one tape for each sample.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from itertools import count
+from typing import TypeAlias
 
 import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
 
 from ...lowering.native import base_of, native
 from ...ops.base import Photonic
 from ...ops.observables import parts_of
-from ...tensors import is_traced, shape_of, stack_trees
+from ...tensors import ResultTree, is_traced, shape_of, stack_trees
 
-Flagged = tuple[Any, list[bool]]  # An operation, and which of its parameters are trainable.
+#: An operation, and which of its parameters are trainable.
+Flagged: TypeAlias = tuple[Operator, list[bool]]
+
+#: What a transform returns: tapes, and the function that joins their results.
+TransformedTapes: TypeAlias = tuple[
+    list[QuantumScript], Callable[[Sequence[ResultTree]], ResultTree]
+]
 
 
-def _coefficients(observable: Any) -> list[bool]:
-    """Which of an observable's parameters are coefficients, and not a stock projector's pattern."""
+class _RewrittenTape(QuantumScript):
+    """A tape that remembers the order which its trainable parameters had before the rewriting."""
+
+    original_order: Sequence[int] | None = None
+
+
+def plan_order(tape: QuantumScript) -> Sequence[int]:
+    """Return the `trainable_params` of a scalar tape in the order of the rows of the plan.
+
+    The two differ under `qml.adjoint`, where a mesh's first weights belong to its last MZI.
+    """
+    return getattr(tape, "original_order", None) or tape.trainable_params
+
+
+def _coefficients(observable: Operator) -> list[bool]:
+    """Say which of an observable's parameters are coefficients, not a projector's pattern."""
     parts = parts_of(observable)
     own = len(observable.data) - sum(len(part.data) for part in parts)
     return [bool(parts)] * own + [flag for part in parts for flag in _coefficients(part)]
 
 
-def _flagged(tape: Any) -> tuple[list[Flagged], list[bool]]:
-    """The operations with their flags, and the flags of the observables' coefficients."""
+def _flagged(tape: QuantumScript) -> tuple[list[Flagged], list[bool]]:
+    """Return the operations with their flags, and the flags of the observables' coefficients."""
     trainable = set(tape.trainable_params)
     flags = iter([index in trainable for index in range(len(tape.par_info))])
     operations = [(op, [next(flags) for _ in op.data]) for op in tape.operations]
@@ -29,7 +56,7 @@ def _flagged(tape: Any) -> tuple[list[Flagged], list[bool]]:
     return operations, [next(flags) and is_coefficient for is_coefficient in kinds]
 
 
-def _inherit(op: Any, flags: list[bool], parts: Sequence[Any]) -> Iterator[Flagged]:
+def _inherit(op: Operator, flags: list[bool], parts: Sequence[Operator]) -> Iterator[Flagged]:
     marked = any(qml.math.requires_grad(v) for each in (op, *parts) for v in each.data)
     for part in parts:
         if len(parts) == 1 and len(part.data) == len(flags):
@@ -41,22 +68,30 @@ def _inherit(op: Any, flags: list[bool], parts: Sequence[Any]) -> Iterator[Flagg
             )
 
 
-def _rewrite(tape: Any, rewrite: Callable[[Any, list[bool]], Sequence[Any]]) -> Any:
+def _rewrite(
+    tape: QuantumScript, rewrite: Callable[[Operator, list[bool]], Sequence[Operator]]
+) -> QuantumScript:
+    """Replace each operation by its parts, and carry over which parameters are trainable."""
     operations, coefficients = _flagged(tape)
+    gates: list[Operator] = []
+    trainable: list[int] = []
+    positions = count()
     with qml.QueuingManager.stop_recording():
-        parts = [
-            part for op, flags in operations for part in _inherit(op, flags, rewrite(op, flags))
-        ]
-    flags = [flag for _, part_flags in parts for flag in part_flags] + coefficients
-    return qml.tape.QuantumScript(
-        [op for op, _ in parts],
-        tape.measurements,
-        shots=tape.shots,
-        trainable_params=[index for index, flag in enumerate(flags) if flag],
+        for op, flags in operations:
+            parts = list(_inherit(op, flags, rewrite(op, flags)))
+            gates += [part for part, _ in parts]
+            found = [[k for flag, k in zip(marks, positions) if flag] for _, marks in parts]
+            inverted = len(parts) > 1 and base_of(op)[1]
+            trainable += [k for part in (found[::-1] if inverted else found) for k in part]
+    trainable += [k for flag, k in zip(coefficients, positions) if flag]
+    rewritten = _RewrittenTape(
+        gates, tape.measurements, shots=tape.shots, trainable_params=sorted(trainable)
     )
+    rewritten.original_order = trainable
+    return rewritten
 
 
-def _native_gates(op: Any, flags: list[bool]) -> list[Any]:
+def _native_gates(op: Operator, flags: list[bool]) -> list[Operator]:
     base, _ = base_of(op)
     plain = qml.math.get_interface(*op.data) in ("numpy", "autograd")
     if any(flags) and plain and not isinstance(base, Photonic) and not any(map(is_traced, op.data)):
@@ -66,12 +101,12 @@ def _native_gates(op: Any, flags: list[bool]) -> list[Any]:
     return native([op])
 
 
-def native_tape(tape: Any) -> Any:
-    """The same tape in our own operations, whose parameters line up with its lowered ones."""
+def native_tape(tape: QuantumScript) -> QuantumScript:
+    """Return the tape in our own operations, whose parameters line up with its lowered ones."""
     return _rewrite(tape, _native_gates)
 
 
-def _scalar_gates(op: Any, flags: list[bool]) -> list[Any]:
+def _scalar_gates(op: Operator, flags: list[bool]) -> list[Operator]:
     base, inverted = base_of(op)
     if not (any(flags) and base.grad_method is None and base.has_decomposition):
         return [op]
@@ -79,12 +114,12 @@ def _scalar_gates(op: Any, flags: list[bool]) -> list[Any]:
     return [qml.adjoint(part) for part in reversed(parts)] if inverted else parts
 
 
-def _batched(op: Any) -> list[bool]:
+def _batched(op: Operator) -> list[bool]:
     return [len(shape_of(value)) > ndim for value, ndim in zip(op.data, op.ndim_params)]
 
 
-def _sample(tape: Any, index: int) -> Any:
-    def pick(op: Any, _: list[bool]) -> list[Any]:
+def _sample(tape: QuantumScript, index: int) -> QuantumScript:
+    def pick(op: Operator, _: list[bool]) -> list[Operator]:
         if not op.data or not any(batched := _batched(op)):
             return [op]
         data = [value[index] if flag else value for value, flag in zip(op.data, batched)]
@@ -93,14 +128,16 @@ def _sample(tape: Any, index: int) -> Any:
     return _rewrite(tape, pick)
 
 
-def scalar_tapes(tape: Any, *_: Any, **__: Any) -> tuple[list[Any], Callable[[Any], Any]]:
-    """Split trainable meshes into MZIs, and a trainable batch into one tape for each sample.
+def trains_batch(tape: QuantumScript) -> bool:
+    """Say whether a trainable parameter of a tape in our own operations has a batch axis."""
+    operations, _ = _flagged(tape)
+    return any(a and b for op, flags in operations if op.data for a, b in zip(flags, _batched(op)))
 
-    PennyLane's own chain rule handles scalar parameters only.
-    """
+
+def scalar_tapes(tape: QuantumScript, *_: object, **__: object) -> TransformedTapes:
+    """Split trainable meshes into MZIs, and a trainable batch into one tape for each sample."""
     tape = native_tape(tape)
-    operations, _flags = _flagged(tape)
-    if any(a and b for op, flags in operations if op.data for a, b in zip(flags, _batched(op))):
+    if trains_batch(tape):
         samples = [_sample(tape, index) for index in range(tape.batch_size)]
         return [_rewrite(sample, _scalar_gates) for sample in samples], stack_trees
     return [_rewrite(tape, _scalar_gates)], lambda results: results[0]

@@ -1,31 +1,40 @@
-"""The generalized parameter-shift rule as a PennyLane gradient transform."""
+"""`fg.gpsr`: the generalized parameter-shift rule as a PennyLane gradient transform.
 
-from collections.abc import Callable, Sequence
+This code runs when `gpsr` is applied to a tape or a QNode. As a `diff_method` it only names the
+method in `method.py`, which runs the same stencils without making tapes.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 from math import comb
-from typing import Any
+from typing import NamedTuple, Unpack
 
-import numpy as np
 import pennylane as qml
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 
 from ...ops.observables import parts_of
-from ...spectrum.frequencies import LossPolynomial
-from ...tensors import unwrap_single
-from ..options import Options
-from ..rules import angle_rule, transmission_rule
-from .on_tapes import Probe, Survey, shifted_points
+from ...tensors import ResultTree, Tensor, unwrap_single
+from ..options import Options, ShiftOptions
+from .on_tapes import ShiftedTapes
 from .qnode_jacobian import transform_qnode
-from .scalar_tapes import scalar_tapes
+from .scalar_tapes import TransformedTapes, scalar_tapes
 
 
-def _power(op: Any) -> int:
-    """The highest power in which an observable can hold one of its coefficients."""
+def _power(op: qml.operation.Operator) -> int:
+    """Return the highest power in which an observable can hold one of its coefficients."""
     return int(getattr(op, "z", 1)) * max(map(_power, parts_of(op)), default=1)
 
 
-def _coefficient_rule(tape: Any, index: int) -> tuple[int, list[Any], list[float]]:
-    """The measurement that holds a coefficient, variants of it, and their weights in the slope.
+class _CoefficientRule(NamedTuple):
+    """The slope of measurement number `position`, as a weighted sum of `variants` of it."""
+
+    position: int
+    variants: list[qml.measurements.MeasurementProcess]
+    weights: list[float]
+
+
+def _coefficient_rule(tape: qml.tape.QuantumScript, index: int) -> _CoefficientRule:
+    """Return the rule for the coefficient that is the tape's parameter number `index`.
 
     The result is a polynomial in the coefficient, so a central difference this wide is exact.
     """
@@ -42,16 +51,7 @@ def _coefficient_rule(tape: Any, index: int) -> tuple[int, list[Any], list[float
             variants.append(type(measurement)(obs=observable))
         ratio = comb(2 * width, width + step) / comb(2 * width, width)
         weights.append(-((-1) ** step) * ratio / step)
-    return position, variants, weights
-
-
-def _first_order(survey: Survey, index: int) -> Probe:
-    spectrum, value = survey.spectra[index], survey.lowered.values[index]
-    if isinstance(spectrum, LossPolynomial):
-        points, weights = transmission_rule(spectrum, 1, value, survey.lowered.circuit.conditioned)
-        return Probe(index, points.tolist(), weights[None])
-    shifts, weights = angle_rule(spectrum, 1, survey.options.rule)
-    return Probe(index, shifted_points(value, shifts), np.array([weights]))
+    return _CoefficientRule(position, variants, weights)
 
 
 @partial(
@@ -60,12 +60,12 @@ def _first_order(survey: Survey, index: int) -> Probe:
     classical_cotransform=contract_qjac_with_cjac,
     final_transform=True,
 )
-def gpsr(tape: Any, **options: Any) -> tuple[list[Any], Callable[[Any], Any]]:
-    """f'(x) = sum_k c_k f(x + s_k): exact gradients from circuits that a lab can run.
+def gpsr(tape: qml.tape.QuantumScript, **options: Unpack[ShiftOptions]) -> TransformedTapes:
+    """Differentiate a circuit exactly, from shifted copies of it that a lab can run.
 
-    A parameter with R frequencies takes 2R shifted circuits; `shift_plan` shows each R. Pass this
-    as `diff_method`, with options in `gradient_kwargs`, or apply it to a QNode or a tape. On a
-    tape, the Jacobian has one entry for each trainable scalar, mesh weights included.
+    This is the generalized parameter-shift rule, f'(x) = sum_k c_k f(x + s_k). A parameter with R
+    frequencies takes 2R shifted circuits, and `shift_plan` shows each R. Pass `gpsr` as
+    `diff_method`, with options in `gradient_kwargs`, or apply it to a QNode or a tape.
 
     Args:
         tape: A tape or a QNode.
@@ -73,35 +73,54 @@ def gpsr(tape: Any, **options: Any) -> tuple[list[Any], Callable[[Any], Any]]:
 
             - `argnum`: which trainable scalars to differentiate, counting the rows of the plan.
               The others get 0; as a `diff_method`, an observable's coefficients keep their slopes.
+              For a gradient in only some of the QNode's arguments, count the rows of a plan in
+              which only those are trainable.
             - `rule`: "modified" (the default, with the least variance) or "dirichlet".
             - `allocation`: share shots among the shifts by the size of their coefficients
               ("weighted", the default) or equally ("uniform").
             - `shots_per_parameter`: the shots that one derivative spends. By default, its number
               of shifts times the circuit's shots.
             - `reductions`: which of "past_cone", "degree" and "future_cone" to use. By default all.
-    """
-    survey = Survey(tape, Options.parse(options))
-    rules = {i: _coefficient_rule(tape, i) for i in survey.chosen if i not in survey.spectra}
-    if rules:
-        survey.unshifted([variant for _, variants, _ in rules.values() for variant in variants])
-    for index in survey.spectra:
-        survey.probe(_first_order(survey, index))
-    survey.finish()
 
-    def jacobian(results: Sequence[Sequence[Any]]) -> Any:
-        columns, zeros = survey.derivatives(results), survey.zeros(results)
+    Returns:
+        For a QNode, a QNode that gives the Jacobian in its trainable arguments, with shape
+        (*result shape, *argument shape) for each. For a tape, the shifted tapes and a function of
+        their results. That gives one derivative for each trainable scalar, mesh weights included,
+        in the order in which the gates act.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"), diff_method=fg.gpsr)
+        ... def coincidences(theta):  # Hong-Ou-Mandel: cos(2 theta)^2
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.expval(fg.FockProjector([1, 1], wires=[0, 1]))
+        >>> theta = qml.numpy.array(np.pi / 8)
+        >>> print(qml.grad(coincidences)(theta).round(6), fg.gpsr(coincidences)(theta).round(6))
+        -2.0 -2.0
+    """
+    shifted = ShiftedTapes(tape, Options.parse(options))
+    stencils, n_gates = shifted.stencils, len(shifted.lowered.circuit.parameters)
+    rules = {n_gates + k: _coefficient_rule(tape, n_gates + k) for k in stencils.coefficients}
+    if rules:
+        shifted.unshifted([variant for rule in rules.values() for variant in rule.variants])
+    shifted.add(stencils.derivatives())
+    shifted.add_unshifted_if_needed()
+
+    def jacobian(results: Sequence[Sequence[Tensor]]) -> ResultTree:
+        zeros = shifted.zeros(results)
+        columns = dict(zip(shifted.tape_indices, shifted.derivatives(results)))
         if rules:
-            values = iter(results[survey.unshifted()][len(survey.pieces.unshifted) :])
-            for index, (position, _, weights) in rules.items():
+            values = iter(results[shifted.unshifted()][len(shifted.chain_rule.unshifted) :])
+            for index, rule in rules.items():
                 columns[index] = list(zeros)
-                columns[index][position] = sum(weight * next(values) for weight in weights)
+                columns[index][rule.position] = sum(w * next(values) for w in rule.weights)
         if not tape.trainable_params:
             return unwrap_single([qml.math.zeros([0]) for _ in zeros])
         by_parameter = [columns.get(index, zeros) for index in tape.trainable_params]
         return unwrap_single([unwrap_single(row) for row in zip(*by_parameter)])
 
-    return survey.circuits, lambda results: unwrap_single(
-        [jacobian(entry) for entry in survey.by_shot_entry(results)]
+    return shifted.tapes, lambda results: unwrap_single(
+        [jacobian(entry) for entry in shifted.by_shot_entry(results)]
     )
 
 

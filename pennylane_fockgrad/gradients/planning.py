@@ -1,0 +1,67 @@
+"""`fg.shift_plan`: ask a QNode's gradient method which circuits it would run, and run none."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Unpack
+
+import numpy as np
+import pennylane as qml
+
+from ..lowering.lower import lower
+from ..lowering.record import check_qnode
+from ..lowering.trainable import record_trainable
+from .base import JacobianMethod
+from .method import planning_method
+from .options import ShiftOptions
+from .plan import ShiftPlan
+from .request import PlanRequest, known_parameters
+from .shift.scalar_tapes import native_tape
+
+
+def plan_tape(
+    tape: qml.tape.QuantumScript, wires: Sequence[Hashable] | None, method: JacobianMethod
+) -> ShiftPlan:
+    """Return `method`'s plan for the trainable parameters of `tape`, on a device's `wires`."""
+    tape = native_tape(tape)
+    lowered = lower(tape, wires)
+    request = PlanRequest.of(lowered, tape.trainable_params, list(tape.shots))
+    parameters = known_parameters(lowered)
+    # A transmission's rule depends on its value. Under `jax.jit` the plan shows a typical one.
+    losses = [i for p in request.trainable if p.kind == "transmission" for i in p.indices]
+    parameters[:, losses] = np.nan_to_num(parameters[:, losses], nan=0.5)
+    return method.plan(request, parameters)
+
+
+def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callable[..., ShiftPlan]:
+    """Show which circuits a gradient of a QNode would run, and why, without running any.
+
+    A parameter with R frequencies takes 2R shifted circuits. The plan covers the parameters that
+    come from trainable arguments. Where no argument is marked as trainable, as with JAX and plain
+    numpy, every real positional argument counts. It is the plan of the QNode's `diff_method` if
+    that runs shifted circuits, and otherwise that of `gpsr`.
+
+    Args:
+        qnode: The QNode.
+        **gpsr_options: As for `gpsr`. The QNode's `gradient_kwargs` are the defaults.
+
+    Returns:
+        A function of the QNode's arguments that gives its `ShiftPlan`.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"))
+        ... def photons(theta, phi):
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.MZI(theta, phi, wires=[0, 1])
+        ...     return qml.expval(fg.Number(0))
+        >>> fg.shift_plan(photons)(0.3, 0.4)
+        parameter    frequencies  shifts  why
+        1:MZI.theta  2                 2  degree: the observable has degree 1
+        1:MZI.phi    -                 0  past cone: its photon number is fixed
+        2 shifted circuits for 2 parameter(s); 8 with no reduction
+    """
+    qnode = check_qnode("shift_plan", qnode)
+    method = planning_method(qnode, gpsr_options)
+
+    def wrapper(*args: object, **kwargs: object) -> ShiftPlan:
+        return plan_tape(record_trainable(qnode, args, kwargs), qnode.device.wires, method)
+
+    return wrapper

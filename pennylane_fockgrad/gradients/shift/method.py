@@ -1,0 +1,93 @@
+"""GPSR as a gradient method: it prints its stencils as a plan, or runs them on a back end."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+
+from ...errors import FockgradError
+from ...model.arrays import FloatArray
+from ...spectrum.frequencies import AngleSpectrum, Spectrum, unreduced_circuits
+from ..base import JacobianMethod, OperatingPoint, PerQuantity
+from ..checks import check_measurements, check_shiftable
+from ..options import Options
+from ..plan import PlanEntry, ShiftPlan
+from ..request import GradientRequest, PlanRequest
+from .on_rows import derivative_tensors
+from .stencil import Stencil, Stencils
+from .transform import gpsr
+
+
+@cache
+def _multiples(spacing: int, count: int) -> tuple[int, ...]:
+    return tuple(range(spacing, spacing * count + 1, spacing))
+
+
+def _entry(label: str, spectrum: Spectrum, stencil: Stencil, parameters: FloatArray) -> PlanEntry:
+    """Return the row of the plan that shows one parameter's stencil, at the first sample."""
+    (index,), (absolute,), nodes = stencil.indices, stencil.absolute, stencil.nodes[0, :, 0]
+    frequencies: tuple[int, ...] = ()
+    if isinstance(spectrum, AngleSpectrum):
+        frequencies = _multiples(spectrum.spacing, spectrum.n_frequencies)
+    error = f"; off by at most {stencil.error_bound:.2g}" if stencil.error_bound else ""
+    return PlanEntry(
+        label,
+        frequencies,
+        nodes - parameters[0, index] if absolute else nodes,
+        stencil.weights[0, 0],
+        spectrum.reason + error,
+        stencil=stencil,
+    )
+
+
+def _coefficient_entry(number: int) -> PlanEntry:
+    reason = "a coefficient: the unshifted circuit gives its slope"
+    return PlanEntry(f"coefficient {number}", (), np.zeros(0), np.zeros(0), reason)
+
+
+def _check(request: PlanRequest) -> None:
+    check_measurements(request.measurements)
+    for parameter in request.trainable:
+        check_shiftable(parameter)
+
+
+class Gpsr(JacobianMethod):
+    """Differentiates to any order by shifting each gate parameter, as `fg.gpsr` describes."""
+
+    names = ("gpsr", "parameter-shift")
+    transform = gpsr
+    option_names = Options.names()
+
+    def __init__(self, options: Mapping[str, object]) -> None:
+        self.options = Options.parse(options)
+
+    def check(self, request: GradientRequest) -> None:
+        _check(request)
+        if self.options.argnum is not None and request.trainable_varies:
+            raise FockgradError(
+                f"`argnum` is {list(self.options.argnum)}, but `jax.jit` stands between two "
+                "derivatives in different arguments, so each would count other rows of the plan. "
+                "Apply `jax.jit` to the whole, or differentiate in the same arguments."
+            )
+
+    def plan(self, request: PlanRequest, parameters: FloatArray) -> ShiftPlan:
+        _check(request)
+        stencils, labels = Stencils(request, parameters, self.options), request.labels()
+        found = stencils.derivatives()
+        with suppress(FockgradError):  # The plan is where a user learns what budget is enough.
+            found = stencils.with_shots(found)
+        entries = [
+            _entry(labels[index], stencils.spectra[index], stencil, parameters)
+            for index, stencil in zip(stencils.indices, found)
+        ]
+        return ShiftPlan(
+            (*entries, *map(_coefficient_entry, stencils.coefficients)),
+            unreduced_circuits(request.circuit, stencils.indices),
+            self.options.allocation,
+        )
+
+    def jacobian(self, request: GradientRequest, point: OperatingPoint) -> PerQuantity:
+        within = {index for axis in request.axes for index in axis}
+        stencils = Stencils(request, point.parameters, self.options, within=within)
+        return derivative_tensors(stencils, request, point)

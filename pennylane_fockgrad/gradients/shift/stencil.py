@@ -1,0 +1,137 @@
+"""The circuits of a derivative, worked out once for the plan, the tape transform and the devices.
+
+A *stencil* says at which parameter values to run the circuit, with how many shots, and how to weigh
+the results. `Stencils` makes all those of one gradient: it applies `argnum`, finds each parameter's
+spectrum, asks `rules.py` for its rule, and lets `shots.py` share out the shots.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.arrays import FloatArray, IntArray
+from ...spectrum.frequencies import spectra
+from ...tensors import Tensor
+from ..checks import check_measurements, check_shiftable
+from ..options import Options
+from ..request import PlanRequest
+from ..rules import Rule, RuleContext, choose_rule
+from ..shots import allocate
+
+
+class Stencil(NamedTuple):
+    """Weighted sums of a result f over shifted circuits: sum_k weights[k] f(circuit k).
+
+    A derivative is one such sum. Several sums share the circuits where lower derivatives or Fourier
+    coefficients are needed too. The first axis of each array has length 1 if all samples of a
+    batch share it.
+
+    Attributes:
+        indices: The parameter indices that move. A mixed derivative has several.
+        nodes: Shape (samples, circuits, indices). They are added to those parameters.
+        absolute: For each of `indices`, whether its nodes replace the parameter instead, as they do
+            for a transmission.
+        weights: Shape (samples, sums, circuits).
+        error_bound: The most by which a sum can differ from the derivative, for an observable with
+            values in [-1, 1]. It is 0 for an exact stencil.
+        shots: Shape (samples, circuits, shot entries), or None for exact results.
+    """
+
+    indices: tuple[int, ...]
+    nodes: FloatArray
+    absolute: tuple[bool, ...]
+    weights: Tensor
+    error_bound: float = 0.0
+    shots: IntArray | None = None
+
+    @classmethod
+    def of(cls, index: int, rule: Rule) -> "Stencil":
+        """Return the stencil that applies `rule` to one parameter."""
+        nodes, weights, absolute, error_bound = rule
+        return cls((index,), nodes[..., None], (absolute,), weights, error_bound)
+
+    @property
+    def n_circuits(self) -> int:
+        """The number of its circuits for one sample."""
+        return self.nodes.shape[1]
+
+    def points(self, parameters: FloatArray) -> FloatArray:
+        """Return the values of the moving parameters, with shape (batch, circuits, indices)."""
+        origin = np.where(self.absolute, 0.0, parameters[:, self.indices])
+        return origin[:, None] + self.nodes
+
+    def times(self, other: "Stencil") -> "Stencil":
+        """Return the stencil of the mixed derivative, which pairs each circuit with `other`'s."""
+        mine, theirs = np.indices((self.n_circuits, other.n_circuits)).reshape(2, -1)
+        samples = max(len(self.nodes), len(other.nodes))
+        parts = self.nodes[:, mine], other.nodes[:, theirs]
+        return Stencil(
+            self.indices + other.indices,
+            np.concatenate([np.broadcast_to(p, (samples, *p.shape[1:])) for p in parts], axis=2),
+            self.absolute + other.absolute,
+            self.weights[..., mine] * other.weights[..., theirs],
+            # A bound for one parameter need not hold once another has been shifted.
+            np.inf if self.error_bound or other.error_bound else 0.0,
+        )
+
+
+class Stencils:
+    """Makes the stencils of one gradient.
+
+    Args:
+        request: The circuit, and what is trainable in it.
+        parameters: The parameter vectors, of shape (batch, n_parameters).
+        options: The user's options.
+        within: The only parameter indices that are needed, if not all.
+        tensors: The user's own scalars, by parameter index, if weights are to be differentiable.
+
+    Attributes:
+        indices: The parameter indices to differentiate, in the order of the plan.
+        coefficients: The observables' coefficients to differentiate, which need no stencil.
+        spectra: The spectrum of each of `indices`.
+    """
+
+    def __init__(
+        self,
+        request: PlanRequest,
+        parameters: FloatArray,
+        options: Options,
+        *,
+        within: Collection[int] | None = None,
+        tensors: Mapping[int, Tensor] | None = None,
+    ) -> None:
+        check_measurements(request.measurements)
+        selected, self.coefficients = request.select(options.argnum)
+        self.indices = selected if within is None else [i for i in selected if i in within]
+        starts = set(self.indices)
+        for parameter in request.trainable:
+            if parameter.start in starts:
+                check_shiftable(parameter)
+        self.spectra = spectra(
+            request.circuit, request.measurements, self.indices, options.reductions
+        )
+        self._context = RuleContext(request, options, self.spectra, parameters, tensors or {})
+
+    def _stencil(self, index: int, orders: tuple[int, ...]) -> Stencil:
+        return Stencil.of(index, choose_rule(self._context, index, orders))
+
+    def derivatives(self, orders: tuple[int, ...] = (1,)) -> list[Stencil]:
+        """Return a stencil for each of `indices`, whose sums are its derivatives of `orders`."""
+        return [self._stencil(index, orders) for index in self.indices]
+
+    def mixed(self, orders: Mapping[int, int]) -> Stencil:
+        """Return the stencil of one derivative, given its order in each of its parameters."""
+        stencil, *others = (self._stencil(index, (order,)) for index, order in orders.items())
+        for other in others:
+            stencil = stencil.times(other)
+        return stencil
+
+    def with_shots(self, stencils: Iterable[Stencil]) -> list[Stencil]:
+        """Return all the stencils of the gradient, with the shots shared out among them."""
+        stencils, context = list(stencils), self._context
+        shares = allocate([s.weights for s in stencils], context.request.shots, context.options)
+        return [
+            stencil if shots is None else stencil._replace(shots=shots)
+            for stencil, shots in zip(stencils, shares)
+        ]
