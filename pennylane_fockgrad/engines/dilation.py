@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .base import Pullback
+from .base import Vjp
 
-# A chance of loss below this is rounding.
+# A probability of loss below this is rounding.
 NEGLIGIBLE = 1e-14
 
 
-def dilate(T: np.ndarray, rank: int) -> tuple[np.ndarray, Pullback]:
-    """E, of `rank` rows, with E^dagger E = I - T^dagger T, and the pullback from E to T.
+def dilate(T: np.ndarray, rank: int) -> tuple[np.ndarray, Vjp]:
+    """Return E, of `rank` rows, with E^dagger E = I - T^dagger T, and the vjp from E to T.
 
     Results that sum over the extra modes depend on E through G = E^dagger E alone, so that
     E_bar = 2 E G_bar. No eigenvector needs differentiating, and a row that is nearly zero still
@@ -22,9 +22,9 @@ def dilate(T: np.ndarray, rank: int) -> tuple[np.ndarray, Pullback]:
     basis = vectors[:, :, kept]
     rows = basis.conj().swapaxes(1, 2)
 
-    def pull_back(E_bar: np.ndarray) -> np.ndarray:
+    def vjp(E_bar: np.ndarray) -> np.ndarray:
         half = basis @ (E_bar / (2 * roots))  # G_bar, seen from the range of G.
         gram_bar = half + half.conj().swapaxes(1, 2) - half @ basis @ rows
         return -2 * T @ gram_bar
 
-    return roots * rows, pull_back
+    return roots * rows, vjp

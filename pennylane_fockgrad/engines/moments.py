@@ -1,6 +1,7 @@
 """Binomial moments B_a = <prod_i C(n_i, a_i)> of a few modes, in time polynomial in the photons.
 
-With t_s(z) = sum_i z_i T[i, s], a source of n photons of purity v has the generating function
+With t_s(z) = sum_i z_i T[i, s], a source of n photons that are each indistinguishable with
+probability v has the generating function
 
     sum_l C(n, l) / l! (v conj(t_s)(y) t_s(z))^l (1 + (1 - v) sum_i x_i |T[i, s]|^2)^(n - l),
 
@@ -20,11 +21,12 @@ from scipy import sparse, special
 from ..errors import LimitError
 from ..model import basis
 from ..model.circuit import Circuit
-from .base import Cost, Pullback, Solver
+from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from .base import Cost, Solver, Vjp
 from .kernels.polynomial import Moves, Node, Trace, moves_of
 
-_MOST_ORDER = 250  # The product of two levels must fit in 16 bits.
-_MOST_MODES = 12
+_MAX_ORDER = 250  # The product of two levels must fit in 16 bits.
+_MAX_MODES = 12
 _TOLERANCE = 1e-10
 
 
@@ -32,25 +34,25 @@ class _Lattice(NamedTuple):
     """The monomials y^b' z^b x^c with |b'| = |b|, scaled by sqrt(b'! b!). The last one is 1."""
 
     pairs: Moves  # Times y_i z_j.
-    walks: Moves  # Times x_i.
+    singles: Moves  # Times x_i.
     gather: sparse.csr_array  # From monomials to the moments of `basis.capped(caps, 0, order)`.
 
 
-def _lattice_size(caps: tuple[int, ...], order: int, walking: bool) -> float:
+def _lattice_size(caps: tuple[int, ...], order: int, distinguishable: bool) -> float:
     sizes = np.minimum(basis.capped_sizes(caps)[: order + 1], 1e90)
-    room = np.cumsum(sizes)[::-1] if walking else np.ones(len(sizes))
+    room = np.cumsum(sizes)[::-1] if distinguishable else np.ones(len(sizes))
     return float(sizes**2 @ room)
 
 
 @basis.cache_by_size(lambda caps, *rest: 8 * len(caps) ** 2 * _lattice_size(caps, *rest))
-def _lattice(caps: tuple[int, ...], order: int, walking: bool) -> _Lattice:
+def _lattice(caps: tuple[int, ...], order: int, distinguishable: bool) -> _Lattice:
     width, patterns = len(caps), basis.capped(caps, 0, order)
     totals, blocks = patterns.sum(axis=1), []
     for total in np.unique(totals)[::-1]:
         same = patterns[totals == total]
-        walkers = patterns[totals <= (order - total) * walking]
-        picks = np.indices((len(same), len(same), len(walkers))).reshape(3, -1)
-        y, z, x = same[picks[0]], same[picks[1]], walkers[picks[2]]
+        classical = patterns[totals <= (order - total) * distinguishable]
+        picks = np.indices((len(same), len(same), len(classical))).reshape(3, -1)
+        y, z, x = same[picks[0]], same[picks[1]], classical[picks[2]]
         blocks.append(np.hstack([y, z, x])[(np.maximum(y, z) + x <= caps).all(axis=1)])
     table = np.vstack(blocks)
     y, z, x = np.hsplit(table, 3)
@@ -58,12 +60,14 @@ def _lattice(caps: tuple[int, ...], order: int, walking: bool) -> _Lattice:
     indices = list(np.ndindex(width, width))
     pairs = [basis.lookup(table, table + unit[i] + unit[width + j]) for i, j in indices]
     levels = [(y[:, i] + 1).astype(int) * (z[:, j] + 1) for i, j in indices]
-    walks = [basis.lookup(table, table + unit[2 * width + i]) for i in range(width * walking)]
+    singles = [
+        basis.lookup(table, table + unit[2 * width + i]) for i in range(width * distinguishable)
+    ]
     diagonal = np.flatnonzero((y == z).all(axis=1))
     places = diagonal, basis.lookup(patterns, (z + x)[diagonal])
     return _Lattice(
         moves_of(np.transpose(pairs), np.transpose(levels), len(table)),
-        moves_of(np.reshape(walks, (-1, len(table))).T, 0 * x, len(table)),
+        moves_of(np.reshape(singles, (-1, len(table))).T, 0 * x, len(table)),
         sparse.csr_array((np.ones(len(diagonal)), places), (len(table), len(patterns))),
     )
 
@@ -72,6 +76,7 @@ class _Moments(Solver):
     """All the moments within `caps`, for each group of modes."""
 
     name = "moments"
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
     resolution = _TOLERANCE
 
     def __init__(self, circuit: Circuit, groups: np.ndarray, caps: Sequence[int]) -> None:
@@ -81,14 +86,14 @@ class _Moments(Solver):
 
     @cached_property
     def lattice(self) -> _Lattice:
-        """Kept here too, since the shared cache takes no large one."""
+        """The monomials. They are kept here too, since the shared cache takes no large table."""
         return _lattice(*self.shape)
 
     def cost(self, gradient: bool) -> Cost:
-        caps, order, walking = self.shape
-        if order > _MOST_ORDER:
+        caps, order, distinguishable = self.shape
+        if order > _MAX_ORDER:
             return Cost(inf, inf)
-        steps = (1 + 2 * walking) * self.circuit.emitted[0]
+        steps = (1 + 2 * distinguishable) * self.circuit.emitted[0]
         size = _lattice_size(*self.shape)
         time = steps * (2e4 + 2 * len(self.groups) * size * (len(caps) ** 2 + 1)) + 5e4
         memory = (
@@ -97,26 +102,26 @@ class _Moments(Solver):
         memory += 64 * self.groups.size * len(caps) * len(self.circuit.photons)
         return Cost(time * (3 if gradient else 1) + 20 * len(caps) ** 2 * size, memory)
 
-    def moments(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
-        """The moments, of shape (batch * groups, patterns), and their pullback."""
+    def moments(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
+        """Return the moments, of shape (batch * groups, patterns), and their vjp."""
         circuit, lattice, trace = self.circuit, self.lattice, Trace(gradient)
         width, sources = self.groups.shape[1], T.shape[2]
         count = len(T) * len(self.groups)
         t = T[:, self.groups].reshape(count, width, sources).transpose(2, 0, 1)
         outer = (t.conj()[..., None] * t[..., None, :]).reshape(sources, count, width**2)
-        outer, chances = np.ascontiguousarray(outer), np.ascontiguousarray(t.conj() * t)
-        outer_bar, chances_bar = np.zeros_like(outer), np.zeros_like(chances)
+        outer, probabilities = np.ascontiguousarray(outer), np.ascontiguousarray(t.conj() * t)
+        outer_bar, probabilities_bar = np.zeros_like(outer), np.zeros_like(probabilities)
         roots = np.sqrt(np.arange((max(self.shape[0]) + 1) ** 2 + 1))
 
         def blank() -> Node:
             return Node(np.zeros((count, lattice.pairs.size), complex))
 
-        def walk(old: Node, source: int, chance: float) -> Node:
+        def add_distinguishable(old: Node, source: int, probability: float) -> Node:
             new = blank()
             trace.add(new, old, 1.0)
-            if chance:
-                form = Node(chances[source], chances_bar[source])
-                trace.move(new, old, form, lattice.walks, np.array([chance]))
+            if probability:
+                form = Node(probabilities[source], probabilities_bar[source])
+                trace.move(new, old, form, lattice.singles, np.array([probability]))
             return new
 
         state = blank()
@@ -128,27 +133,27 @@ class _Moments(Solver):
             )
             form, power = Node(outer[source], outer_bar[source]), state
             for k in range(1, photons + 1):  # Horner's rule; `power` is the sum's term number k.
-                state = walk(state, source, 1 - p_indistinguishable)
+                state = add_distinguishable(state, source, 1 - p_indistinguishable)
                 if k <= self.shape[1]:
                     before, power = power, blank()
                     scale = p_indistinguishable * (photons - k + 1) / k**2
                     trace.move(power, before, form, lattice.pairs, roots * scale)
                     trace.add(state, power, 1.0)
             for _ in range(photons if p_second_photon else 0):
-                state = walk(state, source, p_second_photon)
+                state = add_distinguishable(state, source, p_second_photon)
 
-        def pull_back(bar: np.ndarray) -> np.ndarray:
-            state.cotangent()[...] = bar @ lattice.gather.T
+        def vjp(cotangent: np.ndarray) -> np.ndarray:
+            state.cotangent()[...] = cotangent @ lattice.gather.T
             trace.reverse()
             square = outer_bar.reshape(sources, count, width, width)
             square = square.swapaxes(2, 3) + square.conj()
-            t_bar = np.einsum("sbij,sbj->sbi", square, t) + 2 * chances_bar.real * t
+            t_bar = np.einsum("sbij,sbj->sbi", square, t) + 2 * probabilities_bar.real * t
             T_bar = np.zeros(T.shape, complex)
             t_bar = t_bar.transpose(1, 2, 0).reshape(len(T), self.groups.size, sources)
             np.add.at(T_bar.swapaxes(0, 1), self.groups.ravel(), t_bar.swapaxes(0, 1))
             return T_bar
 
-        return state.value.real @ lattice.gather, pull_back
+        return state.value.real @ lattice.gather, vjp
 
 
 class BinomialMoments(_Moments):
@@ -158,10 +163,12 @@ class BinomialMoments(_Moments):
         super().__init__(circuit, groups, orders)
         self.size = len(groups)
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
-        moments, pull_back = self.moments(T, gradient)
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
+        moments, vjp = self.moments(T, gradient)
         first = np.eye(1, moments.shape[1])
-        return moments[:, 0].reshape(len(T), -1), lambda bar: pull_back(bar.reshape(-1, 1) * first)
+        return moments[:, 0].reshape(len(T), -1), lambda cotangent: vjp(
+            cotangent.reshape(-1, 1) * first
+        )
 
 
 class MomentMarginal(_Moments):
@@ -175,11 +182,15 @@ class MomentMarginal(_Moments):
         self.totals = tuple(range(most, -1, -1))
         self.size = basis.size(len(self.modes) + 1, most)
 
+    @classmethod
+    def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
+        return None if circuit.superpositions else cls(circuit, read)
+
     def table(self) -> np.ndarray:
         return basis.graded(len(self.modes), range(self.shape[1], -1, -1))
 
     def cost(self, gradient: bool) -> Cost:
-        if not 0 < len(self.modes) <= _MOST_MODES:
+        if not 0 < len(self.modes) <= _MAX_MODES:
             return Cost(inf, inf)
         time, memory = super().cost(gradient)
         entries = self.size * (self.shape[1] + len(self.modes))
@@ -204,8 +215,8 @@ class MomentMarginal(_Moments):
             matrices.append(sparse.csr_array((special.comb(a, s) * (-1.0) ** (a - s), places)))
         return matrices
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
-        moments, pull_back = self.moments(T, gradient)
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
+        moments, vjp = self.moments(T, gradient)
         error = 4e-16 * reduce(matmul, map(abs, self._inversions), abs(moments)).max()
         if not error < _TOLERANCE:
             raise LimitError(
@@ -215,11 +226,11 @@ class MomentMarginal(_Moments):
             )
         values = np.maximum(reduce(matmul, self._inversions, moments), 0)
         transposes = [matrix.T for matrix in reversed(self._inversions)]
-        return values, lambda bar: pull_back(reduce(matmul, transposes, bar))
+        return values, lambda cotangent: vjp(reduce(matmul, transposes, cotangent))
 
 
 def binomial_expansion(power: int) -> list[int]:
-    """The c_k, for k from 1, with n^power = sum_k c_k C(n, k)."""
+    """Return the c_k, for k from 1, with n^power = sum_k c_k C(n, k)."""
     return [
         sum((-1) ** (k - j) * comb(k, j) * j**power for j in range(k + 1))
         for k in range(1, power + 1)

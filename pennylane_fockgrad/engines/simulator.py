@@ -1,73 +1,82 @@
-"""The back end that runs our own engines."""
+"""The back end that simulates: it picks an engine for each request, and runs its tasks."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import FockgradError, LimitError
+from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.backend import Backend, RunResult
 from ..model.circuit import Circuit
 from ..model.limits import Limits
 from ..model.quantities import SUCCESS, Quantity
 from . import transfer
-from .exact import ExactPlan, Plan, Task
-from .executors import run_locally, run_remotely
+from .base import AnyEngine, Request, Result, Task
+from .executors import Executor, run_locally, run_remotely
 from .kernels.threads import THREADS
-from .select import Request, choose
+from .select import AUTO, choose
 
-_SMALL_PLAN = 2**23
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
+
+_SMALL_ENGINE = 2**23  # Bytes.
 _REMOTE_TASKS = 16
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a simulating device."""
+    """The options of a simulating device. `engine` is a key of `select.ENGINES`."""
 
     engine: str
     limits: Limits
-    executor: Any
+    executor: Executor | None
     progress: bool
 
 
-@lru_cache(maxsize=64)
-def _small_plan(request: Request) -> Plan | None:
-    plan = choose(request)
-    return plan if plan.cost.memory < _SMALL_PLAN else None
+# Engines hold their tables, so many small ones are kept between executions, but few large ones.
+_small: dict[tuple[Request, str], AnyEngine] = {}
+_large: dict[tuple[Request, str], AnyEngine] = {}
 
 
-@lru_cache(maxsize=2)
-def _large_plan(request: Request) -> Plan:
-    return choose(request)
+def _shared_engine(request: Request, option: str) -> AnyEngine:
+    """Return the engine for `request`, which is chosen only if no recent execution chose it."""
+    key = request, option
+    engine = _small.get(key) or _large.get(key)
+    if engine is None:
+        engine = choose(request, option)
+        kept, room = (_small, 64) if engine.cost.memory < _SMALL_ENGINE else (_large, 2)
+        kept[key] = engine
+        for oldest in list(kept)[:-room]:
+            kept.pop(oldest, None)  # Another thread may have been first.
+    return engine
 
 
 class Simulator(Backend):
-    """Chooses a plan for each kind of run, and runs its tasks."""
+    """Chooses an engine for each kind of run, and runs its tasks."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._plans: dict[Request, Plan] = {}
-        self._bar: Any = None
+        self._engines: dict[Request, AnyEngine] = {}
+        self._bar: tqdm | None = None
 
-    def _plan(
+    def _engine(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
-        shots: Any = None,
+        shots: IntArray | None = None,
         gradient: bool = False,
         trains_loss: bool = False,
-    ) -> Plan:
+    ) -> AnyEngine:
         usual = 0 if shots is None else 1 << int(shots.sum() // len(shots) - 1).bit_length()
-        engine, limits = self.settings.engine, self.settings.limits
-        request = Request(circuit, quantities, engine, limits, usual, gradient, trains_loss)
-        if (plan := self._plans.get(request)) is None:
-            fresh = any(f.volatile for quantity in quantities for f in quantity.factors)
-            plan = choose(request) if fresh else _small_plan(request) or _large_plan(request)
-            self._plans[request] = plan
-        return plan
+        request = Request(circuit, quantities, self.settings.limits, usual, gradient, trains_loss)
+        if (engine := self._engines.get(request)) is None:
+            volatile = any(f.volatile for quantity in quantities for f in quantity.factors)
+            engine = (choose if volatile else _shared_engine)(request, self.settings.engine)
+            self._engines[request] = engine
+        return engine
 
     @contextmanager
     def expecting(
@@ -75,17 +84,19 @@ class Simulator(Backend):
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
         count: int,
-        shots: np.ndarray | None,
+        shots: IntArray | None,
         memory: float = 0,
     ) -> Iterator[None]:
-        with self._request_of(self._plan(circuit, quantities, shots), count, shots, memory):
+        with self._request_of(self._engine(circuit, quantities, shots), count, shots, memory):
             yield
 
     @contextmanager
-    def _request_of(self, plan: Plan, count: int, shots: Any, memory: float) -> Iterator[None]:
+    def _request_of(
+        self, engine: AnyEngine, count: int, shots: IntArray | None, memory: float
+    ) -> Iterator[None]:
         if count > 1 or shots is not None or memory:
-            what = f"Running {count} circuit(s) with the {plan.name} engine"
-            self.settings.limits.check(plan.total_time(count, shots), memory, what)
+            what = f"Running {count} circuit(s) with the {engine.name} engine"
+            self.settings.limits.check(engine.total_time(count, shots), memory, what)
         if not self.settings.progress or self._bar is not None:
             yield
             return
@@ -93,18 +104,19 @@ class Simulator(Backend):
 
         layout = "{l_bar}{bar}| {n:.0f}/{total} circuits [{elapsed}<{remaining}]"
         try:
-            with tqdm(total=count, desc=plan.name, delay=0.2, bar_format=layout) as self._bar:
+            with tqdm(total=count, desc=engine.name, delay=0.2, bar_format=layout) as self._bar:
                 yield
         finally:
             self._bar = None
 
-    def _pieces(self, plan: Plan, count: int) -> int:
+    def _pieces(self, engine: AnyEngine, count: int) -> int:
         if self.settings.executor is not None:
             return _REMOTE_TASKS
-        threaded = all(solver.threaded for solver in plan.solvers)
-        return THREADS if count * plan.cost.time > 4e6 and not threaded else 1
+        return THREADS if count * engine.cost.time > 4e6 and not engine.threaded else 1
 
-    def _execute(self, plan: Plan, tasks: list[Task], count: int, shots: Any) -> list[Any]:
+    def _execute(
+        self, engine: AnyEngine, tasks: list[Task[Result]], count: int, shots: IntArray | None
+    ) -> list[Result]:
         def done() -> None:
             if bar := self._bar:
                 bar.update(min(count / len(tasks), bar.total - bar.n))
@@ -112,44 +124,44 @@ class Simulator(Backend):
         if self.settings.executor is not None:
             return run_remotely(tasks, self.settings.executor, done)
         # Long tasks go one by one: their kernels use the threads, and Ctrl-C gets through.
-        short = plan.total_time(count, shots) < 1e9 * len(tasks)
-        threads = short and THREADS * plan.cost.memory < self.settings.limits.memory / 2
+        short = engine.total_time(count, shots) < 1e9 * len(tasks)
+        threads = short and THREADS * engine.cost.memory < self.settings.limits.memory / 2
         return run_locally(tasks, threads, done)
 
     def run(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
-        parameters: np.ndarray,
+        parameters: FloatArray,
         *,
-        shots: np.ndarray | None,
+        shots: IntArray | None,
         seed: int,
     ) -> RunResult:
-        plan, count = self._plan(circuit, quantities, shots), len(parameters)
+        engine, count = self._engine(circuit, quantities, shots), len(parameters)
         entries = count * (1 if shots is None else shots.shape[1])
-        memory = 2 * entries * plan.output if entries > 1 else 0
-        with self._request_of(plan, count, shots, memory):
-            tasks = plan.tasks(parameters, shots, seed, self._pieces(plan, count))
-            results = self._execute(plan, tasks, count, shots)
-            return RunResult.of(quantities, *plan.collect(results, shots, seed))
+        memory = 2 * entries * engine.request.output_bytes if entries > 1 else 0
+        with self._request_of(engine, count, shots, memory):
+            tasks = engine.tasks(parameters, shots, seed, self._pieces(engine, count))
+            results = self._execute(engine, tasks, count, shots)
+            return engine.collect(results, shots, seed)
 
     def impossible(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
-        parameters: np.ndarray,
-        success: np.ndarray | None,
-    ) -> np.ndarray:
+        parameters: FloatArray,
+        success: FloatArray | None,
+    ) -> BoolArray:
         if success is None:
-            exact = Simulator(replace(self.settings, engine="auto"))
+            exact = Simulator(replace(self.settings, engine=AUTO))
             with suppress(LimitError):
-                if exact._plan(circuit, (SUCCESS,)).cost.time * len(parameters) < 1e10:
+                if exact._engine(circuit, (SUCCESS,)).cost.time * len(parameters) < 1e10:
                     (values,) = exact.run(
                         circuit, (SUCCESS,), parameters, shots=None, seed=0
                     ).values
                     return exact.impossible(circuit, (SUCCESS,), parameters, values.ravel())
             return super().impossible(circuit, quantities, parameters, None)
-        floor = self._plan(circuit, quantities).resolution
+        floor = self._engine(circuit, quantities).resolution
         if (success > floor).all():
             return np.zeros(len(parameters), dtype=bool)
         # Loss scales a success probability and its rounding error alike.
@@ -162,23 +174,24 @@ class Simulator(Backend):
         self, circuit: Circuit, quantities: tuple[Quantity, ...], n_trained: int, trains_loss: bool
     ) -> bool:
         try:
-            reverse = self._plan(circuit, quantities, None, True, trains_loss)
+            reverse = self._engine(circuit, quantities, None, True, trains_loss)
         except FockgradError:
             return False
-        forward = self._plan(circuit, quantities)
-        return forward.name != "staged" or reverse.cost.time < 4 * n_trained * forward.cost.time
+        forward = self._engine(circuit, quantities)
+        # The engine that runs forward may be far cheaper than any that has a reverse pass.
+        return forward.reversible or reverse.cost.time < 4 * n_trained * forward.cost.time
 
     def vjp(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
-        parameters: np.ndarray,
-        cotangents: Sequence[np.ndarray],
+        parameters: FloatArray,
+        cotangents: Sequence[FloatArray],
         *,
         trains_loss: bool,
-    ) -> np.ndarray:
-        plan = cast(ExactPlan, self._plan(circuit, quantities, None, True, trains_loss))
+    ) -> FloatArray:
+        engine = self._engine(circuit, quantities, None, True, trains_loss)
         count = len(parameters)
-        with self._request_of(plan, count, None, 0):
-            tasks = plan.reverse_tasks(parameters, list(cotangents), self._pieces(plan, count))
-            return np.concatenate(self._execute(plan, tasks, count, None))
+        with self._request_of(engine, count, None, 0):
+            tasks = engine.vjp_tasks(parameters, cotangents, self._pieces(engine, count))
+            return np.concatenate(self._execute(engine, tasks, count, None))

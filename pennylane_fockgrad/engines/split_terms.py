@@ -1,30 +1,52 @@
 """Splitting means into terms, each of which only needs a cheap solver of its own."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from functools import partial
 from itertools import product
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..model.arrays import ComplexArray
 from ..model.circuit import Circuit
-from ..model.factors import ProjectorFactor
-from ..model.quantities import IDENTITY, Means, Quantity, Term
-from ..readout.exact import Linear
-from .base import Solver
-from .exact import Part
+from ..model.factors import ProjectorFactor, Term
+from ..model.quantities import IDENTITY, Means, Quantity
+from ..readout.maps import LinearMap, QuantityMap
+from ..readout.response import read_deterministic
+from .base import Cost, Part, Solver, Vjp
 from .moments import BinomialMoments, binomial_expansion
-from .permanent.solver import One, Outcome
+from .permanent.solver import OutcomeProbability
 
-Entry = tuple[int, int, Hashable, float]  # (quantity, pair, which of the solver's values, weight)
-Group = tuple[tuple[int, ...], tuple[tuple[int, int], ...]]  # (modes read, heralds)
+#: The modes that some terms read, and the (mode, reading) of the heralds that they add.
+_Key = tuple[tuple[int, ...], tuple[tuple[int, int], ...]]
+
+
+class _Entry(NamedTuple):
+    """A solver's `value`, times `weight`, adds to the mean number `pair` of a `quantity`."""
+
+    quantity: int
+    pair: int
+    value: Hashable
+    weight: float
+
+
+class One(Solver):
+    """The mean of the identity, where every run is kept."""
+
+    name = ""  # It does no work that is worth naming.
+
+    def cost(self, gradient: bool) -> Cost:
+        return Cost(0.0, 0.0)
+
+    def solve(self, T: ComplexArray, gradient: bool) -> tuple[np.ndarray, Vjp]:
+        return np.ones((len(T), 1)), lambda _: np.zeros(T.shape, complex)
 
 
 def _pattern(circuit: Circuit, term: Term) -> dict[int, int] | None:
-    """The occupations that a product of projectors and the heralds fix, if it is only that."""
+    """Return the readings that the heralds and a product of projectors fix, if it is only that."""
     pattern = dict(circuit.herald_readings)
     for factor in term:
         if not isinstance(factor, ProjectorFactor):
@@ -36,65 +58,84 @@ def _pattern(circuit: Circuit, term: Term) -> dict[int, int] | None:
 
 
 def _as_outcome(circuit: Circuit, term: Term) -> dict[int, int] | None:
-    """The outcome whose probability the term is; an empty one if the term's mean must be 0."""
-    pattern = _pattern(circuit, term)
-    if pattern is None or circuit.distinguishable or circuit.superpositions:
+    """Return the occupations whose probability is the term's mean.
+
+    They are empty if the mean must be 0, and None if it is not one such probability.
+    """
+    readings = _pattern(circuit, term)
+    if readings is None or circuit.distinguishable or circuit.superpositions:
         return None
-    placed, photons = sum(pattern.values()), sum(circuit.photons)
-    clicks = [count for mode, count in pattern.items() if count and mode in circuit.unresolved]
-    nowhere_else = circuit.loss_model == "none" and not clicks and not circuit.traced_out(pattern)
-    if placed > photons or max(clicks, default=0) > 1 or (placed < photons and nowhere_else):
+    modes = list(dict.fromkeys([*readings, *circuit.post_selected]))
+    if not circuit.random_modes.isdisjoint(modes):
+        return None
+    occupations, exact = dict(readings), True  # The fewest photons that give the readings.
+    for mode in circuit.unresolved.intersection(readings):
+        if readings[mode] > circuit.detectors[mode].max_reading:
+            return {}
+        occupations[mode], most = circuit.detectors[mode].photon_range(readings[mode])
+        exact &= occupations[mode] == most
+    placed, photons = sum(occupations.values()), sum(circuit.photons)
+    nowhere_else = circuit.loss_model == "none" and exact and not circuit.traced_out(readings)
+    if placed > photons or (placed < photons and nowhere_else):
         return {}
     if placed < photons or not photons:
         return None
-    modes = circuit.post_selected
-    meets = circuit.kept(modes, np.array([[pattern.get(mode, 0) for mode in modes]], int))[0]
-    return pattern if meets else {}
+    shown = read_deterministic(circuit, modes, np.array([[occupations.get(m, 0) for m in modes]]))
+    matches = shown[0, : len(readings)].tolist() == list(readings.values())
+    return occupations if matches and circuit.kept(modes, shown)[0] else {}
 
 
 def _maps(
-    entries: list[Entry], keys: list[Hashable], quantities: dict[int, Any]
-) -> dict[int, Linear]:
+    entries: list[_Entry], keys: list[Hashable], widths: Mapping[int, int]
+) -> dict[int, QuantityMap]:
+    """Return the map to each quantity from the values `keys` of one solver."""
     position, by_quantity = {key: k for k, key in enumerate(keys)}, defaultdict(list)
     for quantity, pair, key, weight in entries:
         by_quantity[quantity].append((weight, position[key], pair))
-    maps = {}
+    maps: dict[int, QuantityMap] = {}
     for quantity, found in by_quantity.items():
         weights, *places = zip(*found)
-        matrix = sparse.csr_array((weights, places), (len(keys), len(quantities[quantity].pairs)))
-        maps[quantity] = Linear(matrix.toarray() if prod(matrix.shape) < 10_000 else matrix)
+        matrix = sparse.csr_array((weights, places), (len(keys), widths[quantity]))
+        maps[quantity] = LinearMap(matrix.toarray() if prod(matrix.shape) < 10_000 else matrix)
     return maps
 
 
 def split_terms(
     circuit: Circuit,
     quantities: dict[int, Quantity],
-    allowed: Callable[[str], bool],
+    allowed: Collection[type[Solver]],
     herald_projectors: bool,
 ) -> tuple[list[Part], list[tuple[Circuit, dict[int, Quantity]]]]:
     """Give `Number` monomials to the moments and single outcomes to permanents.
 
-    Returns those parts, and the rest of the diagonal `quantities` in groups that read the same
-    modes of an experiment. With `herald_projectors`, a projector becomes the success of an
-    experiment of its own, so that it prunes as a herald does.
+    Args:
+        circuit: The circuit.
+        quantities: Diagonal quantities, by their position in the request.
+        allowed: The solvers that may be used.
+        herald_projectors: Whether a projector becomes the success of a circuit of its own, so
+            that it prunes as a herald does.
+
+    Returns:
+        Those parts, and what is left of `quantities`, in groups that read the same modes of the
+        same circuit.
     """
-    constant: list[Entry] = []
-    moments: dict[tuple[int, ...], list[Entry]] = defaultdict(list)
-    outcomes: dict[tuple[tuple[int, int], ...], list[Entry]] = defaultdict(list)
-    rest: dict[Group, dict[int, Any]] = defaultdict(dict)
+    constant: list[_Entry] = []
+    moments: dict[tuple[int, ...], list[_Entry]] = defaultdict(list)
+    outcomes: dict[tuple[tuple[int, int], ...], list[_Entry]] = defaultdict(list)
+    rest: dict[_Key, dict[int, Quantity]] = defaultdict(dict)
     selected = set(circuit.post_selected)
-    polynomial = allowed("moments") and not (circuit.conditioned or circuit.superpositions)
+    polynomial = BinomialMoments in allowed and not (circuit.conditioned or circuit.superpositions)
     for index, quantity in quantities.items():
         if not isinstance(quantity, Means):
             rest[quantity.modes, ()][index] = quantity
             continue
-        constant.append((index, 0, (), 0.0))
-        others: dict[Group, list[list[Any]]] = {}
+        constant.append(_Entry(index, 0, (), 0.0))
+        others: dict[_Key, list[list[tuple[Term, float]]]] = {}
         for pair, term, weight in quantity.terms():
             modes = [mode for factor in term for mode in factor.modes]
-            outcome = _as_outcome(circuit, term) if allowed("permanent") else None
+            outcome = _as_outcome(circuit, term) if OutcomeProbability in allowed else None
             if not term and not circuit.conditioned:
-                constant.append((index, pair, (), weight))
+                constant.append(_Entry(index, pair, (), weight))
             elif (
                 polynomial and all(f.counts for f in term) and circuit.unresolved.isdisjoint(modes)
             ):
@@ -104,11 +145,11 @@ def split_terms(
                     orders, group = zip(*sorted(zip((k for k, _ in choice), powers)))
                     if sum(orders) <= circuit.emitted[0]:
                         scale = prod(float(c) for _, c in choice)
-                        moments[orders].append((index, pair, group, weight * scale))
+                        moments[orders].append(_Entry(index, pair, group, weight * scale))
             elif outcome:
-                outcomes[tuple(sorted(outcome.items()))].append((index, pair, (), weight))
+                outcomes[tuple(sorted(outcome.items()))].append(_Entry(index, pair, (), weight))
             elif outcome is None:
-                key: Group = tuple(sorted(set(modes))), ()
+                key: _Key = tuple(sorted(set(modes))), ()
                 prunes = herald_projectors and term and selected.isdisjoint(modes)
                 if prunes and (pattern := _pattern(circuit, term)):
                     key, term = ((), tuple(sorted(pattern.items()))), ()
@@ -116,13 +157,14 @@ def split_terms(
         for key, operators in others.items():
             rest[key][index] = Means(tuple((tuple(terms), IDENTITY) for terms in operators))
 
-    def keys(entries: list[Entry]) -> list[Hashable]:
-        return list(dict.fromkeys(key for _, _, key, _ in entries))
+    def keys(entries: list[_Entry]) -> list[Hashable]:
+        return list(dict.fromkeys(entry.value for entry in entries))
 
-    work: list[tuple[Solver, list[Entry]]] = [(One(), constant)] if constant else []
+    work: list[tuple[Solver, list[_Entry]]] = [(One(), constant)] if constant else []
     work += [(BinomialMoments(circuit, np.array(keys(e)), k), e) for k, e in moments.items()]
-    work += [(Outcome(circuit, dict(pattern)), e) for pattern, e in outcomes.items()]
-    parts = [Part(solver, partial(_maps, e, keys(e), quantities)) for solver, e in work]
+    work += [(OutcomeProbability(circuit, dict(pattern)), e) for pattern, e in outcomes.items()]
+    widths = {index: len(quantity.pairs) for index, quantity in quantities.items()}
+    parts = [Part(solver, partial(_maps, e, keys(e), widths)) for solver, e in work]
     return parts, [
         (circuit.with_heralds(dict(heralds)) if heralds else circuit, group)
         for (_, heralds), group in rest.items()

@@ -1,4 +1,6 @@
-"""T[mode, source]: the amplitude for a photon to go from a source to an output mode.
+"""The transfer matrix of a circuit at given parameters, and its reverse pass.
+
+T[mode, source] is the amplitude for a photon to go from a source to an output mode.
 
 Loss scales a row by sqrt(transmission), so T is a contraction and I - T^dagger T is what is lost.
 Cotangents follow z_bar = dL/dRe z + i dL/dIm z in every engine.
@@ -19,12 +21,10 @@ from .kernels.threads import kernel
 class Program(NamedTuple):
     """Steps as arrays. The modes of a matrix are `lists[first : first + second]`."""
 
-    codes: np.ndarray  # Rows (kind, first, second, slot).
+    codes: np.ndarray  # Rows (kind, first, second, index).
     numbers: np.ndarray  # Rows (scale, offset).
     lists: np.ndarray
-    constants: (
-        np.ndarray
-    )  # What constant steps read. The kernels see it in front of the parameters.
+    constants: np.ndarray  # What constant steps read. Kernels see it before the parameters.
     shape: tuple[int, int]
 
     @property
@@ -79,9 +79,9 @@ def _couple(T: np.ndarray, first: int, second: int, sign: float) -> None:
 
 @kernel
 def _multiply(
-    T: np.ndarray, modes: np.ndarray, x: np.ndarray, slot: int, sign: float, work: np.ndarray
+    T: np.ndarray, modes: np.ndarray, x: np.ndarray, index: int, sign: float, work: np.ndarray
 ) -> None:
-    """Apply the matrix at `x[slot]`, or its inverse, to the rows `modes`."""
+    """Apply the matrix at `x[index]`, or its inverse, to the rows `modes`."""
     size = len(modes)
     for row in range(size):
         for s in range(T.shape[1]):
@@ -89,7 +89,7 @@ def _multiply(
             T[modes[row], s] = 0
     for row in range(size):
         for column in range(size):
-            at = slot + (row * size + column if sign > 0 else column * size + row)
+            at = index + (row * size + column if sign > 0 else column * size + row)
             entry = complex(x[at], sign * x[at + size * size])
             for s in range(T.shape[1]):
                 T[modes[row], s] += entry * work[column, s]
@@ -100,32 +100,32 @@ def _forward(
     codes: np.ndarray,
     numbers: np.ndarray,
     lists: np.ndarray,
-    rows: np.ndarray,
+    parameters: np.ndarray,
     out: np.ndarray,
     work: np.ndarray,
     before_loss: np.ndarray,
 ) -> None:
     """Fill the zeroed `out`. Keep the rows that loss acts on, if `before_loss` has room."""
-    for b in range(len(rows)):
-        T, x, site = out[b], rows[b], 0
+    for b in range(len(parameters)):
+        T, x, site = out[b], parameters[b], 0
         for k in range(len(codes)):
-            kind, first, second, slot = codes[k, 0], codes[k, 1], codes[k, 2], codes[k, 3]
+            kind, first, second, index = codes[k, 0], codes[k, 1], codes[k, 2], codes[k, 3]
             if kind == PHASE:
-                angle = numbers[k, 0] * x[slot] + numbers[k, 1]
+                angle = numbers[k, 0] * x[index] + numbers[k, 1]
                 factor = complex(cos(angle), sin(angle))
                 for s in range(T.shape[1]):
                     T[first, s] *= factor
             elif kind == COUPLER:
                 _couple(T, first, second, numbers[k, 0])
             elif kind == MATRIX:
-                _multiply(T, lists[first : first + second], x, slot, numbers[k, 0], work)
+                _multiply(T, lists[first : first + second], x, index, numbers[k, 0], work)
             elif kind == SOURCE:
-                T[first, slot] = 1
+                T[first, index] = 1
             elif kind == LOSS:
                 for s in range(T.shape[1]):
                     if before_loss.shape[1]:
                         before_loss[b, site, s] = T[first, s]
-                    T[first, s] *= sqrt(x[slot])
+                    T[first, s] *= sqrt(x[index])
                 site += 1
 
 
@@ -134,76 +134,78 @@ def _backward(
     codes: np.ndarray,
     numbers: np.ndarray,
     lists: np.ndarray,
-    rows: np.ndarray,
+    parameters: np.ndarray,
     out: np.ndarray,
     work: np.ndarray,
     before_loss: np.ndarray,
     out_bar: np.ndarray,
-    rows_bar: np.ndarray,
+    parameters_bar: np.ndarray,
 ) -> None:
     """Undo the steps on `out` and `out_bar` together, so that no intermediate needs storing."""
-    for b in range(len(rows)):
-        T, bar, x, site = out[b], out_bar[b], rows[b], before_loss.shape[1]
+    for b in range(len(parameters)):
+        T, cotangent, x, site = out[b], out_bar[b], parameters[b], before_loss.shape[1]
         for k in range(len(codes) - 1, -1, -1):
-            kind, first, second, slot = codes[k, 0], codes[k, 1], codes[k, 2], codes[k, 3]
+            kind, first, second, index = codes[k, 0], codes[k, 1], codes[k, 2], codes[k, 3]
             scale, total = numbers[k, 0], 0.0
             if kind == PHASE:
-                angle = scale * x[slot] + numbers[k, 1]
+                angle = scale * x[index] + numbers[k, 1]
                 factor = complex(cos(angle), -sin(angle))
                 for s in range(T.shape[1]):
-                    total += (bar[first, s] * T[first, s].conjugate()).imag
+                    total += (cotangent[first, s] * T[first, s].conjugate()).imag
                     T[first, s] *= factor
-                    bar[first, s] *= factor
-                rows_bar[b, slot] += scale * total
+                    cotangent[first, s] *= factor
+                parameters_bar[b, index] += scale * total
             elif kind == COUPLER:
                 _couple(T, first, second, -scale)
-                _couple(bar, first, second, -scale)
+                _couple(cotangent, first, second, -scale)
             elif kind == MATRIX:
                 modes = lists[first : first + second]
-                _multiply(T, modes, x, slot, -scale, work)
+                _multiply(T, modes, x, index, -scale, work)
                 for row in range(second):
                     for column in range(second):
                         entry = 0j
                         for s in range(T.shape[1]):
-                            entry += bar[modes[row], s] * T[modes[column], s].conjugate()
-                        at = slot + (row * second + column if scale > 0 else column * second + row)
-                        rows_bar[b, at] += entry.real
-                        rows_bar[b, at + second * second] += scale * entry.imag
-                _multiply(bar, modes, x, slot, -scale, work)
+                            entry += cotangent[modes[row], s] * T[modes[column], s].conjugate()
+                        at = index + (row * second + column if scale > 0 else column * second + row)
+                        parameters_bar[b, at] += entry.real
+                        parameters_bar[b, at + second * second] += scale * entry.imag
+                _multiply(cotangent, modes, x, index, -scale, work)
             elif kind == SOURCE:
-                T[first, slot] = 0
+                T[first, index] = 0
             elif kind == LOSS:
                 site -= 1
                 for s in range(T.shape[1]):
                     T[first, s] = before_loss[b, site, s]
-                    total += (bar[first, s] * T[first, s].conjugate()).real
-                    bar[first, s] *= sqrt(x[slot])
-                if x[slot] > 0:  # At 0 the caller takes this derivative from the shift rule.
-                    rows_bar[b, slot] += total / (2 * sqrt(x[slot]))
+                    total += (cotangent[first, s] * T[first, s].conjugate()).real
+                    cotangent[first, s] *= sqrt(x[index])
+                if x[index] > 0:  # At 0 the caller takes this derivative from the shift rule.
+                    parameters_bar[b, index] += total / (2 * sqrt(x[index]))
 
 
-def _run(program: Program, rows: np.ndarray, sites: int) -> tuple[np.ndarray, ...]:
+def _run(program: Program, parameters: np.ndarray, sites: int) -> tuple[np.ndarray, ...]:
     if len(program.constants):
-        rows = np.hstack([np.tile(program.constants, (len(rows), 1)), rows])
+        parameters = np.hstack([np.tile(program.constants, (len(parameters), 1)), parameters])
     arguments = (
         *program[:3],
-        np.require(rows, float, ["C", "W"]),
-        np.zeros((len(rows), *program.shape), complex),
+        np.require(parameters, float, ["C", "W"]),
+        np.zeros((len(parameters), *program.shape), complex),
         np.empty(program.shape, complex),
-        np.empty((len(rows), sites, program.shape[1]), complex),
+        np.empty((len(parameters), sites, program.shape[1]), complex),
     )
     _forward(*arguments)
     return arguments
 
 
-def matrices(program: Program, rows: np.ndarray) -> np.ndarray:
-    """T, of shape (rows, modes, sources), for each row of parameters."""
-    return _run(program, rows, 0)[4]
+def matrices(program: Program, parameters: np.ndarray) -> np.ndarray:
+    """Return T, of shape (vectors, modes, sources), for each parameter vector."""
+    return _run(program, parameters, 0)[4]
 
 
-def pull_back(program: Program, rows: np.ndarray, T_bar: np.ndarray) -> np.ndarray:
-    """The cotangent of `rows`, given that of `matrices`."""
-    rows_bar = np.zeros((len(rows), len(program.constants) + rows.shape[1]))
+def vjp(program: Program, parameters: np.ndarray, T_bar: np.ndarray) -> np.ndarray:
+    """Return the cotangent of `parameters`, given that of `matrices`."""
+    parameters_bar = np.zeros((len(parameters), len(program.constants) + parameters.shape[1]))
     sites = int((program.codes[:, 0] == LOSS).sum())
-    _backward(*_run(program, rows, sites), np.array(T_bar, complex, order="C"), rows_bar)
-    return rows_bar[:, len(program.constants) :]
+    _backward(
+        *_run(program, parameters, sites), np.array(T_bar, complex, order="C"), parameters_bar
+    )
+    return parameters_bar[:, len(program.constants) :]

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..model import basis
 from ..model.circuit import Circuit
-from .base import Cost, Pullback, Solver
+from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from .base import Cost, Solver, Vjp
 from .dilation import dilate
 
 Distribution = dict[tuple[int, ...], float]
@@ -24,12 +25,12 @@ def _amplitude(matrix: np.ndarray, photons: tuple[int, ...], pattern: list[int])
     return (perm(np.ascontiguousarray(block)) if len(block) else 1.0) / norm
 
 
-def _walk(before: Distribution, chances: np.ndarray) -> Distribution:
+def _add_distinguishable(before: Distribution, probabilities: np.ndarray) -> Distribution:
     after: Distribution = defaultdict(float)
     for pattern, weight in before.items():
-        after[pattern] += weight * max(1 - chances.sum(), 0.0)
-        for k, chance in enumerate(chances):
-            after[(*pattern[:k], pattern[k] + 1, *pattern[k + 1 :])] += weight * chance
+        after[pattern] += weight * max(1 - probabilities.sum(), 0.0)
+        for k, probability in enumerate(probabilities):
+            after[(*pattern[:k], pattern[k] + 1, *pattern[k + 1 :])] += weight * probability
     return after
 
 
@@ -37,6 +38,9 @@ class WalrusAmplitudes(Solver):
     """The amplitudes on the read, heralded and extra modes."""
 
     name = "walrus"
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+    coherent = True
+    reversible = False
     complete = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
@@ -46,6 +50,10 @@ class WalrusAmplitudes(Solver):
         self.rank = min(unseen, len(circuit.photons))
         self.modes = (*self.seen, *range(-self.rank, 0))
         self.size = sum(basis.size(len(self.modes), total) for total in circuit.emitted)
+
+    @classmethod
+    def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
+        return cls(circuit, read)
 
     def table(self) -> np.ndarray:
         return basis.graded(len(self.modes), self.circuit.emitted)
@@ -62,7 +70,7 @@ class WalrusAmplitudes(Solver):
     def _matrices(self, T: np.ndarray) -> np.ndarray:
         return np.concatenate([T[:, self.seen], dilate(T[:, self.seen], self.rank)[0]], axis=1)
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         inputs, patterns = list(self.circuit.inputs()), self.table().tolist()
         values = [
             [sum(a * _amplitude(matrix, photons, s) for photons, a in inputs) for s in patterns]
@@ -74,6 +82,8 @@ class WalrusAmplitudes(Solver):
 class Walrus(WalrusAmplitudes):
     """The distribution on the read and heralded modes."""
 
+    coherent = False
+
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
         super().__init__(circuit, read)
         self.modes = tuple(self.seen)
@@ -83,9 +93,11 @@ class Walrus(WalrusAmplitudes):
     def table(self) -> np.ndarray:
         return basis.graded(len(self.modes), self.totals or ())
 
-    def _interfering(self, matrix: np.ndarray, apart: tuple[int, ...]) -> Distribution:
-        """The distribution of the photons that are left when `apart` are distinguishable."""
-        inputs = [(tuple(np.subtract(n, apart, dtype=int)), a) for n, a in self.circuit.inputs()]
+    def _interfering(self, matrix: np.ndarray, distinguishable: tuple[int, ...]) -> Distribution:
+        """Return the distribution of the photons that are left without the `distinguishable`."""
+        inputs = [
+            (tuple(np.subtract(n, distinguishable, dtype=int)), a) for n, a in self.circuit.inputs()
+        ]
         result: Distribution = defaultdict(float)
         totals = sorted({sum(photons) for photons, _ in inputs})
         for pattern in basis.graded(len(matrix), totals).tolist():
@@ -94,30 +106,33 @@ class Walrus(WalrusAmplitudes):
         return result
 
     def _distribution(self, matrix: np.ndarray) -> Distribution:
-        circuit, chances = self.circuit, abs(matrix[: len(self.seen)].T) ** 2
+        circuit, probabilities = self.circuit, abs(matrix[: len(self.seen)].T) ** 2
         sources = list(zip(circuit.photons, circuit.p_indistinguishable))
         total: Distribution = defaultdict(float)
-        for apart in product(*(range(n + 1 if v < 1 else 1) for n, v in sources)):
+        for distinguishable in product(*(range(n + 1 if v < 1 else 1) for n, v in sources)):
             weight = prod(
-                comb(n, k) * v ** (n - k) * (1 - v) ** k for (n, v), k in zip(sources, apart)
+                comb(n, k) * v ** (n - k) * (1 - v) ** k
+                for (n, v), k in zip(sources, distinguishable)
             )
-            part = self._interfering(matrix, apart)
-            for source in np.repeat(np.arange(len(apart)), np.array(apart, int)).tolist():
-                part = _walk(part, chances[source])
+            part = self._interfering(matrix, distinguishable)
+            for source in np.repeat(
+                np.arange(len(distinguishable)), np.array(distinguishable, int)
+            ).tolist():
+                part = _add_distinguishable(part, probabilities[source])
             for pattern, probability in part.items():
                 total[pattern] += weight * probability
         for source, (n, p_second_photon) in enumerate(
             zip(circuit.photons, circuit.p_second_photon)
         ):
             for _ in range(n if p_second_photon else 0):
-                total = _walk(total, p_second_photon * chances[source])
+                total = _add_distinguishable(total, p_second_photon * probabilities[source])
         return total
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         patterns = list(map(tuple, self.table().tolist()))
         found = map(self._distribution, self._matrices(T))
         return np.array([[each[s] for s in patterns] for each in found]), _no_gradient
 
 
-def _no_gradient(bar: np.ndarray) -> np.ndarray:
+def _no_gradient(cotangent: np.ndarray) -> np.ndarray:
     raise NotImplementedError("The walrus engine has no reverse pass.")

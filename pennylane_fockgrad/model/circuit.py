@@ -105,6 +105,19 @@ class Circuit:
         """The number of steps at which a photon can be lost."""
         return sum(step.kind == LOSS for step in self.steps)
 
+    @cached_property
+    def without_steps(self) -> "Circuit":
+        """The two ends of the circuit, for code that gets what lies between as a matrix.
+
+        The steps of a large mesh are slow to pickle, so this is what tasks take to other processes.
+        """
+        return self._with_counts(replace(self, steps=(), parameters=()))
+
+    def _with_counts(self, copy: "Circuit") -> "Circuit":
+        """Give `copy` the counts that it could not work out if it has no steps."""
+        vars(copy).update(n_parameters=self.n_parameters, loss_sites=self.loss_sites)
+        return copy
+
     # What the sources emit.
 
     @cached_property
@@ -195,6 +208,11 @@ class Circuit:
             mode for mode, detector in enumerate(self.detectors) if not detector.resolves_number
         )
 
+    @cached_property
+    def random_modes(self) -> frozenset[int]:
+        """The modes on which one photon number can give several readings."""
+        return frozenset(mode for mode in self.unresolved if not self.detectors[mode].deterministic)
+
     @property
     def conditions(self) -> tuple[Condition, ...]:
         """The heralds, then the post-selections."""
@@ -235,7 +253,7 @@ class Circuit:
         """
         merged = {**self.herald_readings, **readings}
         heralds = tuple(HeraldCondition((mode,), reading) for mode, reading in merged.items())
-        return replace(self, heralds=heralds)
+        return self._with_counts(replace(self, heralds=heralds))
 
     def measured(self, read: Iterable[int]) -> tuple[int, ...]:
         """Return the modes `read`, then the others that a condition reads but does not fix."""
@@ -245,20 +263,6 @@ class Circuit:
     def traced_out(self, modes: Iterable[int]) -> list[int]:
         """Return the lit modes that are not among `modes`."""
         return sorted(self.lit.difference(modes))
-
-    def readings(self, modes: Sequence[int], occupations: IntArray) -> IntArray:
-        """Return what deterministic detectors read. `occupations` has a column for each mode."""
-        if self.unresolved.isdisjoint(modes):
-            return occupations
-        readings = occupations.copy()
-        for detector in {self.detectors[mode] for mode in self.unresolved.intersection(modes)}:
-            columns = [
-                k for k, mode in enumerate(modes) if mode >= 0 and self.detectors[mode] == detector
-            ]
-            if len(columns) == len(modes):
-                return detector.read(occupations)
-            readings[:, columns] = detector.read(occupations[:, columns])
-        return readings
 
     def kept(self, modes: Sequence[int], readings: IntArray) -> BoolArray:
         """Say which rows meet the conditions. A herald whose mode is absent is already met."""

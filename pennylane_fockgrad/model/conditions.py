@@ -8,16 +8,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from math import inf
+from typing import ClassVar
 
 from .arrays import BoolArray, IntArray
-from .detectors import Detector
+from .detectors import Detector, reading_bounds
 
 
 @dataclass(frozen=True)
 class Condition(ABC):
-    """A test on the readings of `modes`."""
+    """A test on the readings of `modes`.
+
+    Attributes:
+        modes: The modes that it reads.
+        defined_by: "accepts", to promise that `accepts` says all there is to the condition. Every
+            engine can then apply it. Each class must set this itself, or the engines decline it
+            as unknown physics.
+    """
 
     modes: tuple[int, ...]
+    defined_by: ClassVar[str | None] = None
 
     @abstractmethod
     def accepts(self, readings: IntArray) -> BoolArray:
@@ -47,12 +56,9 @@ class Condition(ABC):
         own = {detectors[mode] for mode in self.modes}
         if all(detector.resolves_number for detector in own):
             return least, most
-        never_overcounts = all(
-            detector.photon_range(reading)[0] >= reading
-            for detector in own
-            for reading in range(int(min(least, detector.max_reading)) + 1)
-        )
-        return least if never_overcounts else 0, inf
+        # Fewer photons than `least` can pass only where a detector may read more than arrives.
+        overcounts = least and any(reading_bounds(each, least - 1).excess for each in own)
+        return 0 if overcounts else least, inf
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class HeraldCondition(Condition):
     """One mode shows `reading`, and is not measured otherwise."""
 
     reading: int
+    defined_by = "accepts"
 
     @property
     def mode(self) -> int:
@@ -89,6 +96,7 @@ class TotalCondition(Condition):
     """The readings of `modes` add up to `total`."""
 
     total: int
+    defined_by = "accepts"
 
     def accepts(self, readings: IntArray) -> BoolArray:
         return readings.sum(axis=1) == self.total

@@ -2,16 +2,19 @@
 
 A *reading* is a detector's output. Heralds, post-selections and measurements all see readings, and
 never the photons themselves. The analysis, the engines and the pictures know a detector only
-through the interface of `Detector`, so a new model is one class here.
+through the interface of `Detector`, so a new model is one class here. It gives `response`,
+`photon_range` and `max_reading`, and sets `defined_by = "response"`.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from math import inf
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..errors import FockgradError
 from .arrays import FloatArray, IntArray
 
 
@@ -23,12 +26,23 @@ class Detector(ABC):
         name: What to call it in the key of a picture.
         resolves_number: Whether the reading always is the photon number. Only then does a
             polynomial in the readings keep its degree, which shortens shift rules.
-        deterministic: Whether each photon number gives just one reading.
+        deterministic: Whether each photon number gives just one reading. It only saves time.
+        defined_by: "response", to promise that `response` says all there is to the detector: it
+            has no memory, and no effect on other modes. Every engine can then simulate it. Each
+            class must set this itself, or the engines decline it as unknown physics.
     """
 
     name: ClassVar[str]
     resolves_number: ClassVar[bool] = False
     deterministic: ClassVar[bool] = False
+    defined_by: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        # A class with a response of its own must not inherit the shortcuts of its parent's.
+        if "response" in vars(cls):
+            for shortcut in ("resolves_number", "deterministic", "read"):
+                if shortcut not in vars(cls):
+                    setattr(cls, shortcut, vars(Detector)[shortcut])
 
     @property
     def herald_name(self) -> str:
@@ -50,14 +64,21 @@ class Detector(ABC):
 
     def exact_photons(self, reading: int) -> int | None:
         """Return n if the detector shows `reading` when n photons arrive, and only then."""
+        if self.resolves_number:
+            return reading
         least, most = self.photon_range(reading)
-        certain = least == most and (self.deterministic or self.response(least)[reading] == 1)
+        certain = least == most and self.likelihood(reading, np.array([least]))[0] == 1
         return least if certain else None
+
+    def likelihood(self, reading: int, photons: IntArray) -> FloatArray:
+        """Return the probability of `reading` for each entry of `photons`."""
+        matrix = response_matrix(self, int(photons.max(initial=0)))
+        return matrix[photons, reading] if reading < matrix.shape[1] else np.zeros(photons.shape)
 
     def read(self, photons: IntArray) -> IntArray:
         """Return the reading of a deterministic detector for each entry of `photons`."""
-        readings = [self.response(n).argmax() for n in range(int(photons.max(initial=0)) + 1)]
-        return np.array(readings, photons.dtype)[photons]
+        readings = response_matrix(self, int(photons.max(initial=0))).argmax(axis=1)
+        return readings.astype(photons.dtype)[photons]
 
 
 @dataclass(frozen=True)
@@ -65,6 +86,7 @@ class NumberResolvingDetector(Detector):
     """An ideal photon counter, which every mode has unless the circuit gives it another."""
 
     name = "photon counter"
+    defined_by = "response"
     herald_name = "herald"
     resolves_number = True
     deterministic = True
@@ -85,6 +107,7 @@ class ClickDetector(Detector):
     """A threshold detector, which reads 1 for any number of photons above 0."""
 
     name = "click detector"
+    defined_by = "response"
     herald_name = "click herald"
     deterministic = True
 
@@ -103,3 +126,49 @@ class ClickDetector(Detector):
 
 
 NUMBER_RESOLVING = NumberResolvingDetector()
+
+
+@lru_cache(maxsize=256)
+def response_matrix(detector: Detector, photons: int) -> FloatArray:
+    """Return the read-only P[n, reading] of `detector`, for n from 0 to `photons`."""
+    responses = [np.asarray(detector.response(n), float) for n in range(photons + 1)]
+    matrix = np.zeros((len(responses), max(map(len, responses))))
+    for n, response in enumerate(responses):
+        if not (abs(response.sum() - 1) < 1e-9 and response.min() >= 0):
+            raise FockgradError(
+                f"The `response` of {detector} to {n} photon(s) must be probabilities that add up "
+                f"to 1, but got {response.tolist()}. Count a missed photon as a lower reading."
+            )
+        matrix[n, : len(response)] = response
+    matrix.flags.writeable = False
+    return matrix
+
+
+class ReadingBounds(NamedTuple):
+    """What a detector can read, when at most some number of photons arrive.
+
+    Attributes:
+        largest: The largest reading.
+        excess: The most by which a reading can exceed the photons, as dark counts make it.
+        saturation: With n photons, it reads at least min(n, saturation).
+        branches: The most readings that one photon number can give.
+    """
+
+    largest: int
+    excess: int
+    saturation: int
+    branches: int
+
+
+@lru_cache(maxsize=256)
+def reading_bounds(detector: Detector, photons: int) -> ReadingBounds:
+    """Return the bounds on what `detector` reads, when at most `photons` arrive."""
+    if detector.resolves_number:
+        return ReadingBounds(photons, 0, photons, 1)
+    arrived, readings = np.nonzero(response_matrix(detector, photons))
+    return ReadingBounds(
+        largest=int(readings.max()),
+        excess=int((readings - arrived).max(initial=0)),
+        saturation=int(readings[readings < arrived].min(initial=photons)),
+        branches=int(np.bincount(arrived).max()),
+    )

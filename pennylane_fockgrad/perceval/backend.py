@@ -15,8 +15,8 @@ from ..errors import FockgradError, UnsupportedError
 from ..model.backend import Backend, RunResult
 from ..model.circuit import Circuit
 from ..model.quantities import Quantity, Samples
-from ..readout import shots as drawing
-from ..readout.exact import Patterns
+from ..readout.exact import Readings
+from ..readout.shots import estimate, read_runs
 from .jobs import Runner, Shots
 from .to_experiment import Exporter
 
@@ -72,18 +72,18 @@ class _CircuitRuns:
         self.runner, self.exporter = runner, Exporter(circuit)
         self._transmittance: float | None = None
 
-    def _patterns(self, table: np.ndarray) -> Patterns:
+    def _patterns(self, table: np.ndarray) -> Readings:
         modes = self.exporter.modes
-        return Patterns(self.circuit, modes, np.ascontiguousarray(table[:, : len(modes)]))
+        return Readings(self.circuit, modes, np.ascontiguousarray(table[:, : len(modes)]))
 
     def _exact(self, row: np.ndarray, shots: Any, rng: np.random.Generator) -> list[np.ndarray]:
         table, chances = self.runner.distribution(self.exporter.bare(row))
         order = np.lexsort(table.T)  # So that a seed fixes the draws, whatever order Perceval has.
         patterns, chances = self._patterns(table[order]), chances[None, order]
         if shots is None:
-            return [patterns.reader(quantity).read(chances) for quantity in self.quantities]
-        readers = [None if isinstance(q, Samples) else patterns.reader(q) for q in self.quantities]
-        arrays = drawing.estimate(self.quantities, readers, patterns, chances, shots[None], rng)
+            return [patterns.linear_map(quantity).apply(chances) for quantity in self.quantities]
+        targets = [q if isinstance(q, Samples) else patterns.linear_map(q) for q in self.quantities]
+        arrays = estimate(targets, patterns, chances, shots[None], rng)
         return [array[0] for array in arrays]
 
     @cached_property
@@ -140,7 +140,7 @@ class _CircuitRuns:
             self._transmittance = transmittance
         return experiment
 
-    def _check_totals(self, patterns: Patterns) -> None:
+    def _check_totals(self, patterns: Readings) -> None:
         """Refuse kept readings that show noise for which the shift rules were not planned."""
         emitted, totals = self.circuit.emitted, patterns.table[patterns.kept].sum(axis=1)
         least = min(emitted[-1], 1) if self.circuit.unresolved else emitted[-1]
@@ -160,7 +160,7 @@ class _CircuitRuns:
         drawn = self._patterns(np.vstack([job.readings for job in jobs]))
         self._check_totals(drawn)
         shares = np.concatenate([np.full(len(job.readings), round(job.share, 12)) for job in jobs])
-        return drawing.read_runs(self.quantities, drawn, shares)
+        return read_runs(self.quantities, drawn, shares)
 
     def _sampled(self, rows: np.ndarray, shots: np.ndarray, rng: Any) -> list[np.ndarray]:
         self._check_sampler()

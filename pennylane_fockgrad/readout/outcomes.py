@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import basis
+from ..model.arrays import BoolArray, IntArray
 from ..model.circuit import Circuit
 from ..model.conditions import Condition
+from ..model.detectors import reading_bounds
 from ..model.limits import limits
 
 
@@ -29,7 +31,14 @@ class _Group(NamedTuple):
 
 
 class Outcomes:
-    """The readings on `modes` that the circuit's structure allows, whatever its parameters."""
+    """The readings on `modes` that the circuit's structure allows, whatever its parameters.
+
+    Attributes:
+        width: The number of modes.
+        caps: The largest reading on each of them.
+        totals: The sums that an outcome can have, from the largest down.
+        plain: Whether the outcomes are the whole sectors of `totals`.
+    """
 
     def __init__(self, circuit: Circuit, modes: Sequence[int]) -> None:
         self.width = len(modes)
@@ -38,17 +47,22 @@ class Outcomes:
         )
         totals = circuit.totals(whole, circuit.heralded_photons)
         most = max(totals, default=0)
-        self.caps = [int(min(circuit.detectors[mode].max_reading, most)) for mode in modes]
-        clicks = not circuit.unresolved.isdisjoint(modes)
-        if clicks and totals:
-            totals = tuple(range(most, min(totals[-1], 1) - 1, -1))
+        self.caps = [most] * self.width
+        counters = circuit.unresolved.isdisjoint(modes)
+        if not counters:
+            bounds = [reading_bounds(circuit.detectors[mode], most) for mode in modes]
+            self.caps = [each.largest for each in bounds]
+            if totals:
+                largest = most + sum(each.excess for each in bounds)
+                least = min(totals[-1], *(each.saturation for each in bounds))
+                totals = tuple(range(largest, least - 1, -1))
         self.totals = totals
         self.groups = [
             _Group.of(selection, modes)
             for selection in circuit.post_selections
             if not set(selection.modes).isdisjoint(modes)
         ]
-        self.plain = not clicks and not self.groups
+        self.plain = counters and not self.groups
 
     @cached_property
     def estimate(self) -> float:
@@ -71,7 +85,8 @@ class Outcomes:
     def __len__(self) -> int:
         return len(self.table) if self.groups else int(self.estimate)
 
-    def _completable(self, start: np.ndarray) -> np.ndarray:
+    def _completable(self, start: IntArray) -> BoolArray:
+        """Say which beginnings of outcomes may still meet the post-selections."""
         kept = np.ones(len(start), dtype=bool)
         for columns, least, most, whole in self.groups:
             if start.shape[1] - 1 in columns:
@@ -83,15 +98,15 @@ class Outcomes:
         return kept
 
     @cached_property
-    def table(self) -> np.ndarray:
+    def table(self) -> IntArray:
         """One outcome in each row."""
         if self.plain or not self.totals:
             return basis.graded(self.width, self.totals)
         table = basis.capped(self.caps, self.totals[-1], self.totals[0], self._completable)
         return table[np.isin(table.sum(axis=1), self.totals)]
 
-    def index(self, readings: np.ndarray) -> np.ndarray:
-        """The position of each row, or -1 for one that is no outcome."""
+    def index(self, readings: IntArray) -> IntArray:
+        """Return the position of each row, or -1 for one that is no outcome."""
         if not self.plain:
             return basis.lookup(self.table, readings)
         totals = readings.sum(axis=1)
@@ -101,8 +116,8 @@ class Outcomes:
         return np.where(starts[totals] < 0, -1, starts[totals] + basis.rank(readings))
 
 
-def outcome_table(circuit: Circuit, modes: tuple[int, ...]) -> np.ndarray:
-    """The outcomes on `modes`, if there is room to make tuples of them."""
+def outcome_table(circuit: Circuit, modes: tuple[int, ...]) -> IntArray:
+    """Return the outcomes on `modes`, if there is room to make tuples of them."""
     listed = Outcomes(circuit, modes)
     memory = listed.estimate * (80 + 20 * listed.width)
     limits(None, 1).check(0, memory, f"Listing {listed.estimate:.3g} outcomes")

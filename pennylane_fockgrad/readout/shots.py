@@ -1,17 +1,19 @@
-"""Finite shots from a known distribution."""
+"""Finite shots: drawing them from a distribution of readings, and estimating quantities."""
 
 from collections.abc import Sequence
 from math import exp
 
 import numpy as np
 
+from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.basis import distinct
 from ..model.quantities import Quantity, Samples
-from .exact import Linear, Patterns
+from .exact import Readings
+from .maps import LinearMap
 
 
 def _success_ratio(log_success: float, shots: int, rng: np.random.Generator) -> float:
-    """The observed over the true success rate, when runs are repeated until `shots` are kept."""
+    """Draw the observed over the true success rate, if runs repeat until `shots` are kept."""
     if log_success < -20:
         return shots / rng.gamma(shots)
     success = min(exp(log_success), 1.0)
@@ -19,21 +21,21 @@ def _success_ratio(log_success: float, shots: int, rng: np.random.Generator) -> 
 
 
 def _draw(
-    chances: np.ndarray, shots: np.ndarray, ordered: bool, rng: np.random.Generator
+    probabilities: FloatArray, shots: IntArray, ordered: bool, rng: np.random.Generator
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Counts of shape (circuits, entries, patterns), and the draws in order if those are needed.
+    """Return counts of shape (vectors, entries, rows), and the draws if they must be `ordered`.
 
-    What `chances` lacks to 1 is a discarded run, and is drawn as the index past the last.
+    What `probabilities` lacks to 1 is a discarded run, and is drawn as the index past the last.
     """
-    size = chances.shape[1]
+    size = probabilities.shape[1]
     if not ordered and size < 4 * shots.max():
-        rest = np.maximum(1 - chances.sum(axis=1, keepdims=True), 0)
-        chances = np.hstack([chances, rest * (rest > 1e-10)])
-        chances /= chances.sum(axis=1, keepdims=True)
-        return rng.multinomial(shots, chances[:, None])[..., :size], []
+        rest = np.maximum(1 - probabilities.sum(axis=1, keepdims=True), 0)
+        probabilities = np.hstack([probabilities, rest * (rest > 1e-10)])
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        return rng.multinomial(shots, probabilities[:, None])[..., :size], []
     counts, draws = np.empty((*shots.shape, size)), []
     for row, entries in enumerate(shots):
-        edges = np.cumsum(chances[row])
+        edges = np.cumsum(probabilities[row])
         top = edges[-1] if size and edges[-1] > 1 - 1e-10 else 1.0
         for entry, count in enumerate(entries):
             draws.append(np.searchsorted(edges, top * rng.random(count), side="right"))
@@ -41,63 +43,73 @@ def _draw(
     return counts, draws
 
 
-def padded(quantity: Samples, readings: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The readings of the runs in order, as `Samples` lays them out."""
+def _padded(quantity: Samples, readings: IntArray, kept: BoolArray) -> IntArray:
+    """Return the readings of the runs in order, as `Samples` lays them out."""
     result = np.full((quantity.shots, max(len(quantity.modes), 1)), -1, np.int64)
     result[: len(readings)][kept] = readings[kept] if quantity.modes else 0
     return result.ravel()
 
 
 def estimate(
-    quantities: Sequence[Quantity],
-    readers: Sequence[Linear | None],
-    patterns: Patterns | None,
-    chances: np.ndarray,
-    shots: np.ndarray,
+    targets: Sequence[LinearMap | Samples],
+    readings: Readings | None,
+    probabilities: FloatArray,
+    shots: IntArray,
     rng: np.random.Generator,
     log_scale: float = 0.0,
 ) -> list[np.ndarray]:
-    """Each quantity, of shape (circuits, entries, width), from one set of draws.
+    """Draw one set of shots, and estimate every quantity from it.
 
-    `chances` times exp(`log_scale`) are the probabilities. If shots count kept runs, the results
-    share that scale. `patterns` is needed only for that case and for samples.
+    Args:
+        targets: For each quantity, its map from `probabilities`, or itself if it is `Samples`.
+        readings: What the columns of `probabilities` stand for. It may be None, unless there are
+            samples or shots count kept runs.
+        probabilities: Shape (vectors, rows of `readings`).
+        shots: Shape (vectors, shot entries).
+        rng: The source of the draws.
+        log_scale: `probabilities` are to be multiplied by the exponential of this. If shots count
+            kept runs, so are the results.
+
+    Returns:
+        An array of shape (vectors, shot entries, width) for each quantity.
     """
     attempts = shots.astype(float)
-    if patterns is not None and patterns.circuit.until_success:
-        chances = chances * patterns.kept
-        success = chances.sum(axis=1)
+    if readings is not None and readings.circuit.until_success:
+        probabilities = probabilities * readings.kept
+        success = probabilities.sum(axis=1)
         for row, entry in zip(*np.nonzero(shots * (success[:, None] > 0))):
             log_success = log_scale + np.log(success[row])
             attempts[row, entry] /= success[row] * _success_ratio(
                 log_success, shots[row, entry], rng
             )
-        chances = chances / np.maximum(success, 1e-300)[:, None]
+        probabilities = probabilities / np.maximum(success, 1e-300)[:, None]
     else:
-        chances = chances * exp(log_scale)
-    counts, draws = _draw(chances, shots, any(isinstance(q, Samples) for q in quantities), rng)
+        probabilities = probabilities * exp(log_scale)
+    counts, draws = _draw(probabilities, shots, any(isinstance(t, Samples) for t in targets), rng)
     flat, results = counts.reshape(shots.size, -1).astype(float), []
-    for quantity, reader in zip(quantities, readers):
-        if reader is not None:
-            results.append(reader.read(flat).reshape(*shots.shape, -1) / attempts[..., None])
-        elif isinstance(quantity, Samples) and patterns is not None:
-            readings = patterns.readings[:, patterns.columns(quantity.modes)]
-            readings = np.vstack([readings, np.zeros((1, readings.shape[1]), readings.dtype)])
-            kept = np.append(patterns.kept, False)
-            rows = [padded(quantity, readings[draw], kept[draw]) for draw in draws]
-            results.append(np.reshape(rows, (*shots.shape, -1)))
+    for target in targets:
+        if isinstance(target, LinearMap):
+            results.append(target.apply(flat).reshape(*shots.shape, -1) / attempts[..., None])
+            continue
+        assert readings is not None
+        table = readings.table[:, readings.columns(target.modes)]
+        table = np.vstack([table, np.zeros((1, table.shape[1]), table.dtype)])
+        kept = np.append(readings.kept, False)
+        rows = [_padded(target, table[draw], kept[draw]) for draw in draws]
+        results.append(np.reshape(rows, (*shots.shape, -1)))
     return results
 
 
 def read_runs(
-    quantities: Sequence[Quantity], runs: Patterns, weights: np.ndarray | None = None
+    quantities: Sequence[Quantity], runs: Readings, weights: FloatArray | None = None
 ) -> list[np.ndarray]:
-    """Each quantity, from the occupations of every run. A run counts for its weight, or 1."""
+    """Return each quantity, flat, from the readings of runs. A run counts for its weight, or 1."""
     if not all(isinstance(quantity, Samples) for quantity in quantities):
         table, index = distinct(runs.table)
-        seen, counts = Patterns(runs.circuit, runs.modes, table), np.bincount(index, weights)
+        seen, counts = Readings(runs.circuit, runs.modes, table), np.bincount(index, weights)
     return [
-        padded(quantity, runs.readings[:, runs.columns(quantity.modes)], runs.kept)
+        _padded(quantity, runs.table[:, runs.columns(quantity.modes)], runs.kept)
         if isinstance(quantity, Samples)
-        else seen.reader(quantity).read(counts[None])[0] / len(runs.table)
+        else seen.linear_map(quantity).apply(counts[None])[0] / len(runs.table)
         for quantity in quantities
     ]

@@ -1,7 +1,7 @@
 """Multiplying a polynomial by a linear form, with a record for the reverse pass.
 
-Adding a photon to a state, letting one walk through a distribution, and a step of the moments'
-generating function are all this one operation, on different index tables.
+Adding a photon to a state, adding a distinguishable one to a distribution, and a step of the
+moments' generating function are all this one operation, on different index tables.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,16 +24,16 @@ class Moves(NamedTuple):
 class Node:
     """An array with a batch axis first, and its cotangent once there is one."""
 
-    __slots__ = ("bar", "value")
+    __slots__ = ("accumulated", "value")
 
-    def __init__(self, value: np.ndarray, bar: np.ndarray | None = None) -> None:
-        self.value, self.bar = value, bar
+    def __init__(self, value: np.ndarray, accumulated: np.ndarray | None = None) -> None:
+        self.value, self.accumulated = value, accumulated
 
     def cotangent(self) -> np.ndarray:
         """The cotangent, to add to."""
-        if self.bar is None:
-            self.bar = np.zeros_like(self.value)
-        return self.bar
+        if self.accumulated is None:
+            self.accumulated = np.zeros_like(self.value)
+        return self.accumulated
 
 
 def moves_of(target: np.ndarray, level: np.ndarray, size: int) -> Moves:
@@ -104,9 +104,9 @@ def _pull(
                         weight, factor = weights[level[j, k]], form[b, k].conjugate()
                         total = 0 * factor
                         for inner in range(old.shape[3]):
-                            bar = weight * sink_bar[to, inner]
-                            source_bar[j, inner] += factor * bar
-                            total += source[j, inner].conjugate() * bar
+                            cotangent = weight * sink_bar[to, inner]
+                            source_bar[j, inner] += factor * cotangent
+                            total += source[j, inner].conjugate() * cotangent
                         form_bar[b, k] += total
 
 
@@ -135,9 +135,13 @@ class Trace:
         _push(*arguments, new.value.reshape(after))
 
         def undo() -> None:
-            if new.bar is not None:
-                bars = new.bar.reshape(after), form.cotangent(), old.cotangent().reshape(before)
-                _pull(*arguments, *bars)
+            if new.accumulated is not None:
+                cotangents = (
+                    new.accumulated.reshape(after),
+                    form.cotangent(),
+                    old.cotangent().reshape(before),
+                )
+                _pull(*arguments, *cotangents)
 
         self.record(undo)
 

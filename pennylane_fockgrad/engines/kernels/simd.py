@@ -12,20 +12,29 @@ numba's disk cache checks only a kernel's own file: delete `__pycache__` after e
 """
 
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
+from numpy.typing import ArrayLike
 
 LANES = 8
 
 _INT = ir.IntType(32)
 
 
-def dense(array: Any, dtype: type) -> np.ndarray:
+#: What an intrinsic returns: its signature, and the function that generates its code.
+Lowering: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
+
+
+def dense(array: ArrayLike, dtype: type) -> np.ndarray:
     """Return `array` in the one form that kernels are compiled for, copied only if need be."""
     array = np.ascontiguousarray(array, dtype)
     return array if array.flags.writeable and array.flags.aligned else array.copy()
@@ -41,51 +50,59 @@ class Vector(types.Type):
         self.imag = [index + (count if split else 1) for index in self.real]
         super().__init__(f"FockgradVector({count}, {split})")
 
-    def arrange(self, real: list[Any], imag: list[Any]) -> list[Any]:
+    def arrange(self, real: list[ir.Value], imag: list[ir.Value]) -> list[ir.Value]:
         """Put one item for each real part and one for each imaginary part in memory order."""
         return real + imag if self.split else [item for pair in zip(real, imag) for item in pair]
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Vector) -> None:
+    def __init__(self, manager: DataModelManager, kind: Vector) -> None:
         super().__init__(manager, kind, kind.llvm)
 
 
-def _shuffle(builder: Any, indices: list[int], first: Any, second: Any = None) -> Any:
+def _shuffle(
+    builder: ir.IRBuilder, indices: list[int], first: ir.Value, second: ir.Value | None = None
+) -> ir.Value:
     mask = ir.Constant(ir.VectorType(_INT, len(indices)), indices)
     return builder.shuffle_vector(first, first if second is None else second, mask)
 
 
-def _repeat(builder: Any, kind: Vector, real: Any, imag: Any) -> Any:
+def _repeat(builder: ir.IRBuilder, kind: Vector, real: ir.Value, imag: ir.Value) -> ir.Value:
     pair = ir.Constant(ir.VectorType(ir.DoubleType(), 2), None)
     pair = builder.insert_element(builder.insert_element(pair, real, _INT(0)), imag, _INT(1))
     return _shuffle(builder, kind.arrange([0] * kind.count, [1] * kind.count), pair)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
 
-def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _read(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     address = _address(context, builder, signature, args)
     llvm = signature.return_type.llvm
     return builder.load(builder.bitcast(address, llvm.as_pointer()), align=8, typ=llvm)
 
 
 @intrinsic
-def at(_: Any, array: Any, index: Any) -> Any:
+def at(_: object, array: types.Type, index: types.Type) -> Lowering:
     """Return the scalar `array.flat[index]`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, args))
 
     return array.dtype(array, index), generate
 
 
 @intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, index: Any, count: Any) -> Any:
+def load(_: object, array: types.Type, index: types.Type, count: types.Type) -> Lowering | None:
     """Return `array[index : index + count]` of a complex array, for a constant `count`."""
     if not isinstance(count, types.IntegerLiteral):
         return None
@@ -93,30 +110,34 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 
 @intrinsic
-def load_lanes(_: Any, array: Any, index: Any) -> Any:
+def load_lanes(_: object, array: types.Type, index: types.Type) -> Lowering:
     """Return the `LANES` numbers held in `array[index : index + 2 * LANES]` of a float array."""
     return Vector(LANES, True)(array, index), _read
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+def store(_: object, array: types.Type, index: types.Type, value: types.Type) -> Lowering:
     """Write a scalar or a vector where `at`, `load` or `load_lanes` would read it."""
     kind = value if isinstance(value, Vector) else array.dtype
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> None:
         address = _address(context, builder, signature, args)
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=8)
 
     return types.void(array, index, kind), generate
 
 
-def _fill(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _fill(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     number = context.make_complex(builder, types.complex128, args[0])
     return _repeat(builder, signature.return_type, number.real, number.imag)
 
 
 @intrinsic(prefer_literal=True)
-def fill(_: Any, value: Any, count: Any) -> Any:
+def fill(_: object, value: types.Type, count: types.Type) -> Lowering | None:
     """Return a vector like those of `load`, with the complex `value` in all `count` places."""
     if not isinstance(count, types.IntegerLiteral):
         return None
@@ -124,18 +145,22 @@ def fill(_: Any, value: Any, count: Any) -> Any:
 
 
 @intrinsic
-def fill_lanes(_: Any, value: Any) -> Any:
+def fill_lanes(_: object, value: types.Type) -> Lowering:
     """Return a vector like those of `load_lanes`, with the complex `value` in every lane."""
     return Vector(LANES, True)(types.complex128), _fill
 
 
 @intrinsic(prefer_literal=True)
-def gather(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
+def gather(
+    _: object, array: types.Type, index: types.Type, stride: types.Type, count: types.Type
+) -> Lowering | None:
     """Return `array[index::stride][:count]` of a complex array, for a constant power of two."""
     if not isinstance(count, types.IntegerLiteral):
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         address, llvm = _address(context, builder, signature, args), Vector(1, False).llvm
         pieces = []
         for _ in range(count.literal_value):
@@ -149,8 +174,10 @@ def gather(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
     return Vector(count.literal_value, False)(array, index, types.intp, count), generate
 
 
-def _times_part(part: str) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _times_part(part: str) -> Callable[..., ir.Value]:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         kind = signature.return_type
         places = getattr(kind, part)
         return builder.fmul(_shuffle(builder, kind.arrange(places, places), args[0]), args[1])
@@ -159,22 +186,24 @@ def _times_part(part: str) -> Any:
 
 
 @intrinsic
-def real_times(_: Any, first: Any, second: Any) -> Any:
+def real_times(_: object, first: types.Type, second: types.Type) -> Lowering:
     """Return `first.real * second`."""
     return first(first, first), _times_part("real")
 
 
 @intrinsic
-def imag_times(_: Any, first: Any, second: Any) -> Any:
+def imag_times(_: object, first: types.Type, second: types.Type) -> Lowering:
     """Return `first.imag * second`."""
     return first(first, first), _times_part("imag")
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
+def total(_: object, vector: types.Type) -> Lowering:
     """Return the sum of the entries of `vector`, whose count must be a power of two."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         number = context.make_complex(builder, types.complex128)
         count = vector.count
         value = _shuffle(builder, Vector(count, False).arrange(vector.real, vector.imag), args[0])
@@ -192,35 +221,45 @@ def total(_: Any, vector: Any) -> Any:
 @infer_global(operator.add)
 @infer_global(operator.sub)
 class _Sum(AbstractTemplate):
-    def generic(self, args: Any, _: Any) -> Any:
+    def generic(self, args: tuple[types.Type, ...], _: object) -> Signature | None:
         if isinstance(args[0], Vector) and args[0] == args[1]:
             return args[0](*args)
+        return None
 
 
 @infer_global(operator.mul)
 class _Product(AbstractTemplate):
-    def generic(self, args: Any, _: Any) -> Any:
+    def generic(self, args: tuple[types.Type, ...], _: object) -> Signature | None:
         if isinstance(args[1], Vector) and args[0] in (args[1], types.float64, types.complex128):
             return args[1](*args)
+        return None
 
 
 @lower_builtin(operator.add, Vector, Vector)
-def _add(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _add(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return builder.fadd(*args)
 
 
 @lower_builtin(operator.sub, Vector, Vector)
-def _subtract(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _subtract(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return builder.fsub(*args)
 
 
 @lower_builtin(operator.mul, types.Float, Vector)
-def _scale(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _scale(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return builder.fmul(_repeat(builder, signature.return_type, args[0], args[0]), args[1])
 
 
 @lower_builtin(operator.mul, types.Complex, Vector)
-def _rotate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _rotate(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     kind = signature.return_type
     number = context.make_complex(builder, types.complex128, args[0])
     swapped = _shuffle(builder, kind.arrange(kind.imag, kind.real), args[1])
@@ -230,7 +269,9 @@ def _rotate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @lower_builtin(operator.mul, Vector, Vector)
-def _multiply(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _multiply(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     kind, count = signature.return_type, signature.return_type.count
     a, b, c, d = (_shuffle(builder, part, x) for x in args for part in (kind.real, kind.imag))
     real = builder.fsub(builder.fmul(a, c), builder.fmul(b, d))

@@ -24,10 +24,10 @@ from ..kernels.simd import dense
 from .glynn import GRADIENT, VALUE, coefficient, terms
 
 # A partial product of a contraction can reach exp(n / 2e), which must stay far from overflow.
-MOST_PHOTONS = 3000
+MAX_PHOTONS = 3000
 
 
-class _Plan(NamedTuple):
+class _Sweep(NamedTuple):
     """How `T` becomes the matrix `M` of the sweep."""
 
     counts: np.ndarray  # (V,) the multiplicities on the summed side, falling.
@@ -42,26 +42,26 @@ def amplitude(T: np.ndarray, photons: Sequence[int], pattern: Sequence[int]) -> 
     """Return the (B,) amplitudes to go from `photons` to `pattern`.
 
     Raises:
-        LimitError: for more than `MOST_PHOTONS` photons or more than 2^60 terms.
+        LimitError: for more than `MAX_PHOTONS` photons or more than 2^60 terms.
     """
-    T, plan = _checked(T, photons, pattern)
-    if plan is None:
+    T, sweep = _checked(T, photons, pattern)
+    if sweep is None:
         return np.ones(len(T), np.complex128)
-    return plan.norm * coefficient(_matrix(T, plan), plan.counts, VALUE)[:, 0, 0]
+    return sweep.norm * coefficient(_matrix(T, sweep), sweep.counts, VALUE)[:, 0, 0]
 
 
 def amplitude_gradient(
     T: np.ndarray, photons: Sequence[int], pattern: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (B,) amplitudes and their (B, m, S) holomorphic derivatives by `T`."""
-    T, plan = _checked(T, photons, pattern)
-    if plan is None:
+    T, sweep = _checked(T, photons, pattern)
+    if sweep is None:
         return np.ones(len(T), np.complex128), np.zeros(T.shape, np.complex128)
-    M = _matrix(T, plan)
-    by_M = plan.norm * coefficient(M, plan.counts, GRADIENT)
+    M = _matrix(T, sweep)
+    by_M = sweep.norm * coefficient(M, sweep.counts, GRADIENT)
     by_T = np.zeros((len(T), T.shape[1] * T.shape[2]), np.complex128)
     # The l copies of a factor have equal derivatives, so l / sqrt(l) times one is their sum.
-    by_T[:, plan.variables + plan.factors] = by_M * (plan.radii / plan.shrink)
+    by_T[:, sweep.variables + sweep.factors] = by_M * (sweep.radii / sweep.shrink)
     # The amplitude is linear in each factor.
     return (M[:, :, 0] * by_M[:, :, 0]).sum(axis=1), by_T.reshape(T.shape)
 
@@ -78,26 +78,26 @@ def cost(photons: Sequence[int], pattern: Sequence[int], gradient: bool) -> tupl
 
 def _checked(
     T: np.ndarray, photons: Sequence[int], pattern: Sequence[int]
-) -> tuple[np.ndarray, _Plan | None]:
+) -> tuple[np.ndarray, _Sweep | None]:
     T = dense(T, np.complex128)
     if T.shape[1:] != (len(pattern), len(photons)):
         raise FockgradError(
             f"`T` must have the shape (batch, {len(pattern)}, {len(photons)}), but got {T.shape}."
         )
-    return T, _plan(tuple(photons), tuple(pattern))
+    return T, _sweep_of(tuple(photons), tuple(pattern))
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(photons: tuple[int, ...], pattern: tuple[int, ...]) -> _Plan | None:
-    """Return the plan of the sweep, or None for the vacuum."""
+def _sweep_of(photons: tuple[int, ...], pattern: tuple[int, ...]) -> _Sweep | None:
+    """Return how to set up the sweep, or None for the vacuum."""
     n = sum(photons)
     if n != sum(pattern) or min((*photons, *pattern), default=0) < 0:
         raise FockgradError(
             "`photons` and `pattern` must be counts >= 0 with the same total, "
             f"but got {photons} and {pattern}."
         )
-    if n > MOST_PHOTONS:
-        raise LimitError(f"A permanent can take at most {MOST_PHOTONS} photons, but got {n}.")
+    if n > MAX_PHOTONS:
+        raise LimitError(f"A permanent can take at most {MAX_PHOTONS} photons, but got {n}.")
     if n == 0:
         return None
     sides = [(np.array(photons, np.int64), 1), (np.array(pattern, np.int64), len(photons))]
@@ -112,7 +112,7 @@ def _plan(photons: tuple[int, ...], pattern: tuple[int, ...]) -> _Plan | None:
     below = math.prod(map(math.factorial, other.tolist())) * math.prod(
         k**k for k in summed.tolist()
     )
-    return _Plan(
+    return _Sweep(
         counts=summed[variables],
         variables=stride * variables[:, None],
         factors=other_stride * factors,
@@ -122,7 +122,7 @@ def _plan(photons: tuple[int, ...], pattern: tuple[int, ...]) -> _Plan | None:
     )
 
 
-def _matrix(T: np.ndarray, plan: _Plan) -> np.ndarray:
-    M = T.reshape(len(T), T.shape[1] * T.shape[2]).take(plan.variables + plan.factors, axis=1)
-    M *= plan.radii * plan.shrink
+def _matrix(T: np.ndarray, sweep: _Sweep) -> np.ndarray:
+    M = T.reshape(len(T), T.shape[1] * T.shape[2]).take(sweep.variables + sweep.factors, axis=1)
+    M *= sweep.radii * sweep.shrink
     return M

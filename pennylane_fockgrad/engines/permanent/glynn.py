@@ -24,7 +24,7 @@ from ..kernels.threads import THREADS, kernel, spread
 # for counts that add up to n - 1; or the derivative of the coefficient by M, (B, V, n).
 VALUE, MINORS, GRADIENT = range(3)
 
-MOST_TERMS = 1 << 60
+MAX_TERMS = 1 << 60
 
 _BLOCK = 2 * LANES  # Doubles in one vector.
 _TABLE = 96  # Most terms across the lanes, so that their table stays in the fastest cache.
@@ -43,7 +43,7 @@ def coefficient(M: np.ndarray, counts: np.ndarray, goal: int) -> np.ndarray:
     """Return what `goal` names, on all threads. The order of summation is always the same."""
     batch, variables, n = M.shape
     count = terms(counts.tolist())
-    if count > MOST_TERMS:
+    if count > MAX_TERMS:
         raise LimitError(f"A permanent of {n} photons with more than 2^60 terms is out of reach.")
     shape = (variables if goal == GRADIENT else 1, 1 if goal == VALUE else n)
     work = (count + 4 * LANES) * n * (1 if goal == VALUE else 4)

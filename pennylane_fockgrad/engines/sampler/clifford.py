@@ -19,11 +19,8 @@ import numpy as np
 from ...errors import FockgradError, LimitError
 from ..kernels.simd import at, dense, fill, load, store
 from ..kernels.threads import THREADS, kernel, spread
-from ..permanent import amplitude as permanent
+from ..permanent.amplitude import MAX_PHOTONS, amplitude_gradient
 from ..permanent.glynn import MINORS, coefficient, sweep, terms
-
-# The most photons that may interfere. The sums are scaled as in `permanent`, with the same range.
-MOST_PHOTONS = permanent.MOST_PHOTONS
 
 # Up to this many photons, Laplace's expansion gives the minors sooner than a sweep is set up.
 _FEW = 7
@@ -47,14 +44,15 @@ def sample(
     Args:
         T: The (m, S) transfer matrix, with `T^dagger T <= I`.
         photons: The number of photons from each source.
-        purity: For each source, the probability that a photon is in the common internal state.
-            Otherwise it is distinguishable from all other photons.
-        extra: For each source, the probability that a photon brings a distinguishable companion.
+        p_indistinguishable: For each source, the probability that a photon is in the common
+            internal state. Otherwise it is distinguishable from all other photons.
+        p_second_photon: For each source, the probability that a photon brings a second,
+            distinguishable one.
         shots: The number of samples.
         rng: The source of all randomness. The samples do not depend on the number of threads.
 
     Raises:
-        LimitError: if more than `MOST_PHOTONS` photons from several sources can interfere.
+        LimitError: if more than `MAX_PHOTONS` photons from several sources can interfere.
     """
     T = np.asarray(T, np.complex128)
     counts, p_indistinguishable, p_second_photon = (
@@ -86,9 +84,9 @@ def sample(
     if np.count_nonzero(p_indistinguishable) < 2:  # The photons of one source leave independently.
         p_indistinguishable = np.zeros(len(lit))
     common = tuple(counts[p_indistinguishable > 0].tolist())
-    if sum(common) > MOST_PHOTONS:
+    if sum(common) > MAX_PHOTONS:  # The sums are scaled as a permanent's, with the same range.
         raise LimitError(
-            f"At most {MOST_PHOTONS} photons can interfere in a sample, but got {sum(common)}."
+            f"At most {MAX_PHOTONS} photons can interfere in a sample, but got {sum(common)}."
         )
     source = np.repeat(np.arange(len(lit)), counts)
     pure, alive, doubled = (
@@ -105,9 +103,9 @@ def sample(
         if common:
             some += _interfere(columns, np.where(fate < alive, source, -1), common, rng)[:, :m]
         if pure.min() < 1:
-            _walk(T, source, fate >= pure, rng, some)
+            _add_distinguishable(T, source, fate >= pure, rng, some)
         if doubled.any():
-            _walk(T, source, rng.random(shape) < doubled, rng, some)
+            _add_distinguishable(T, source, rng.random(shape) < doubled, rng, some)
     return out
 
 
@@ -128,7 +126,7 @@ def cost(m: int, photons: Sequence[int], shots: int) -> tuple[float, float]:
 
 
 def _isometry(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return orthonormal columns, as (S, modes), and the chance that each source's photon enters.
+    """Return orthonormal columns, as (S, modes), and how likely each source's photon is to enter.
 
     Modes past those of `T` collect the loss that cannot be moved to the sources.
     """
@@ -150,7 +148,7 @@ def _isometry(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return dense(columns.T, np.complex128), np.where(kept > 1 - 1e-14, 1, kept)
 
 
-def _walk(
+def _add_distinguishable(
     T: np.ndarray, source: np.ndarray, alone: np.ndarray, rng: np.random.Generator, out: np.ndarray
 ) -> None:
     """Add to `out` the photons marked in `alone`, (shots, n), which interfere with no other."""
@@ -210,7 +208,7 @@ def _finish(columns: np.ndarray, queue: np.ndarray, draws: np.ndarray, out: np.n
         if 2 * terms(entered) < terms(out):
             # The minors are the derivatives by the row of one more output photon.
             T = np.vstack([columns.T[rows], np.zeros(len(columns))])
-            by_T = permanent.amplitude_gradient(T[None], entered.tolist(), [*out[rows].tolist(), 1])
+            by_T = amplitude_gradient(T[None], entered.tolist(), [*out[rows].tolist(), 1])
             amplitudes = by_T[1][0, -1] @ columns
         else:
             scaled = columns[queue[: k + 1]] / np.sqrt(entered[queue[: k + 1], None])

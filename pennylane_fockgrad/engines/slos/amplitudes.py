@@ -7,13 +7,12 @@
 as (2, 0), (1, 1), (0, 2). The cotangent of a complex `z` is dL/dRe(z) + i dL/dIm(z).
 
 Every intermediate state is a normalised Fock state, so no factorial is ever formed.
-`slos_layout` describes how the states are stored.
+`layout.py` describes how the states are stored.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from ..kernels.simd import dense
 from ..kernels.threads import THREADS, spread
 from .kernels import AMPLITUDES, COTANGENT, PROBABILITIES, add_photons, remove_photons
 from .layout import LARGEST_PART, SMALLEST_PART, Layout, layout, left_modes
-from .parallel import relay
+from .parallel import KernelArguments, relay
 
 # Amplitudes that one call of a kernel may keep for a batch, so that they stay in the CPU's cache.
 _CACHED = 1 << 14
@@ -60,12 +59,12 @@ def probabilities(T: np.ndarray, photons: Sequence[int]) -> np.ndarray:
 
 def amplitudes_vjp(T: np.ndarray, photons: Sequence[int], a_bar: np.ndarray) -> np.ndarray:
     """Return the (B, m, S) cotangent of `T`, given the (B, D) cotangent of `amplitudes`."""
-    return _pull_back(T, photons, dense(a_bar, np.complex128), AMPLITUDES)
+    return _vjp(T, photons, dense(a_bar, np.complex128), AMPLITUDES)
 
 
 def probabilities_vjp(T: np.ndarray, photons: Sequence[int], p_bar: np.ndarray) -> np.ndarray:
     """Return the (B, m, S) cotangent of `T`, given the (B, D) cotangent of `probabilities`."""
-    return _pull_back(T, photons, dense(p_bar, np.float64), COTANGENT)
+    return _vjp(T, photons, dense(p_bar, np.float64), COTANGENT)
 
 
 def cost(m: int, n: int, gradient: bool) -> tuple[float, float]:
@@ -106,10 +105,10 @@ def _checked(T: np.ndarray, photons: Sequence[int]) -> np.ndarray:
     return T
 
 
-def _over_batch(function: Callable[[range], None], batch: int, plan: Layout) -> None:
+def _over_batch(function: Callable[[range], None], batch: int, tables: Layout) -> None:
     """Call `function` on slices of the batch. No matrix's result depends on how it is sliced."""
-    work = batch * plan.moves
-    if plan.size > _LARGE:
+    work = batch * tables.moves
+    if tables.size > _LARGE:
         for b in range(batch):
             function(range(b, b + 1))
     elif work < 2 * SMALLEST_PART:
@@ -124,7 +123,7 @@ def _over_batch(function: Callable[[range], None], batch: int, plan: Layout) -> 
 def _climb(
     T: np.ndarray,
     steps: tuple[np.ndarray, np.ndarray],
-    plan: Layout,
+    tables: Layout,
     base: np.ndarray,
     states: np.ndarray,
     top: np.ndarray,
@@ -135,17 +134,17 @@ def _climb(
     """Compute the states of 1 to `levels` photons."""
     split = left_modes(T.shape[1])
 
-    def arguments() -> tuple[Any, ...]:
-        scratch = np.empty((1, plan.scratch), np.complex128)
-        return T, *steps, split, *plan.up, base, states, scratch, top, real, goal
+    def arguments() -> KernelArguments:
+        scratch = np.empty((1, tables.scratch), np.complex128)
+        return T, *steps, split, *tables.up, base, states, scratch, top, real, goal
 
     states[:, base[0]] = 1
     stages = [
         [(first, min(stop, levels + 1), part, parts) for part in range(parts)]
-        for first, stop, parts in plan.stages
+        for first, stop, parts in tables.stages
         if first <= levels
     ]
-    if plan.moves < _RELAYED and any(len(stage) > 1 for stage in stages):
+    if tables.moves < _RELAYED and any(len(stage) > 1 for stage in stages):
         relay([piece for stage in stages for piece in stage], arguments)
         return
     for stage in stages:
@@ -170,9 +169,9 @@ def _output(T: np.ndarray, photons: Sequence[int], goal: int) -> np.ndarray:
     dtype = np.complex128 if goal == AMPLITUDES else np.float64
     if n == 0:
         return np.ones((len(T), 1), dtype)
-    plan = layout(T.shape[1], n)
-    out = np.empty((len(T), plan.size), dtype)
-    held = int(plan.reused[-1])
+    tables = layout(T.shape[1], n)
+    out = np.empty((len(T), tables.size), dtype)
+    held = int(tables.reused[-1])
 
     def run(batch: range) -> None:
         chunk = max(min(_CACHED // held, len(batch)), 1)
@@ -181,49 +180,49 @@ def _output(T: np.ndarray, photons: Sequence[int], goal: int) -> np.ndarray:
                 some = slice(start, min(start + chunk, batch.stop))
                 top = out[some] if goal == AMPLITUDES else _NO_COMPLEX
                 real = _NO_REAL if goal == AMPLITUDES else out[some]
-                _climb(T[some], steps, plan, plan.reused, states, top, real, goal, n)
+                _climb(T[some], steps, tables, tables.reused, states, top, real, goal, n)
 
-    _over_batch(run, len(T), plan)
+    _over_batch(run, len(T), tables)
     return out
 
 
-def _pull_back(T: np.ndarray, photons: Sequence[int], bar: np.ndarray, goal: int) -> np.ndarray:
+def _vjp(T: np.ndarray, photons: Sequence[int], cotangent: np.ndarray, goal: int) -> np.ndarray:
     T = _checked(T, photons)
     steps, n = _steps(tuple(photons)), sum(photons)
     T_bar = np.zeros(T.shape, np.complex128)
     if n == 0:
         return T_bar
-    plan, split = layout(T.shape[1], n), left_modes(T.shape[1])
-    if bar.shape != (len(T), plan.size):
+    tables, split = layout(T.shape[1], n), left_modes(T.shape[1])
+    if cotangent.shape != (len(T), tables.size):
         raise FockgradError(
-            f"The cotangent must have the shape {(len(T), plan.size)}, but got {bar.shape}."
+            f"The cotangent must have the shape {(len(T), tables.size)}, but got {cotangent.shape}."
         )
-    held = int(plan.kept[-1])
+    held = int(tables.kept[-1])
 
     def descend(T: np.ndarray, states: np.ndarray, top: np.ndarray, T_bar: np.ndarray) -> None:
         def run(task: tuple[int, int, int, int]) -> np.ndarray:
-            scratch = np.empty((1, plan.scratch), np.complex128)
+            scratch = np.empty((1, tables.scratch), np.complex128)
             share = np.zeros(T.shape, np.complex128)
             remove_photons(
-                T, *steps, split, *plan.down, plan.kept, states, scratch, top, share, *task
+                T, *steps, split, *tables.down, tables.kept, states, scratch, top, share, *task
             )
             return share
 
-        for first, stop, parts in reversed(plan.stages):
+        for first, stop, parts in reversed(tables.stages):
             for share in spread(run, [(first, stop, part, parts) for part in range(parts)]):
                 T_bar += share
 
     def run(batch: range) -> None:
-        chunk = max(min(2 * _CACHED // (held + plan.size), len(batch)), 1)
+        chunk = max(min(2 * _CACHED // (held + tables.size), len(batch)), 1)
         states = np.empty((chunk, held), np.complex128)
-        top = np.empty((chunk, plan.size if goal == COTANGENT else 0), np.complex128)
+        top = np.empty((chunk, tables.size if goal == COTANGENT else 0), np.complex128)
         for start in batch[::chunk]:
             some = slice(start, min(start + chunk, batch.stop))
             if goal == COTANGENT:
-                _climb(T[some], steps, plan, plan.kept, states, top, bar[some], goal, n)
+                _climb(T[some], steps, tables, tables.kept, states, top, cotangent[some], goal, n)
             else:
-                _climb(T[some], steps, plan, plan.kept, states, top, _NO_REAL, goal, n - 1)
-            descend(T[some], states, top if goal == COTANGENT else bar[some], T_bar[some])
+                _climb(T[some], steps, tables, tables.kept, states, top, _NO_REAL, goal, n - 1)
+            descend(T[some], states, top if goal == COTANGENT else cotangent[some], T_bar[some])
 
-    _over_batch(run, len(T), plan)
+    _over_batch(run, len(T), tables)
     return T_bar

@@ -6,17 +6,26 @@ import numpy as np
 
 from ...model import basis
 from ...model.circuit import Circuit
-from ..base import Cost, Pullback, Solver, embed
+from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ...model.reach import LossModel
+from ..base import Cost, Solver, Vjp, embed
 from ..dilation import NEGLIGIBLE
 from ..kernels.polynomial import sector_moves
 from ..kernels.threads import kernel
-from . import amplitudes as slos
+from . import amplitudes
 
 
-class Dense(Solver):
+def _is_ideal(circuit: Circuit, loss_model: LossModel) -> bool:
+    """Say whether the input is one Fock state of identical photons, with that kind of loss."""
+    ideal = not circuit.distinguishable and not circuit.superpositions
+    return ideal and bool(circuit.photons) and circuit.loss_model == loss_model
+
+
+class IdealSlos(Solver):
     """The whole distribution, summed over the modes that nothing reads."""
 
     name = "slos"
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
     complete = True
     threaded = True
 
@@ -28,58 +37,64 @@ class Dense(Solver):
         self.size = basis.size(len(self.modes) + self.summed, self.n)
         self.totals = None if self.summed else (self.n,)
 
-    @staticmethod
-    def applies(circuit: Circuit, loss_model: str = "none") -> bool:
-        """Whether the input is one Fock state of identical photons, with that kind of loss."""
-        ideal = not circuit.distinguishable and not circuit.superpositions
-        return ideal and bool(circuit.photons) and circuit.loss_model == loss_model
+    @classmethod
+    def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
+        return cls(circuit, read) if _is_ideal(circuit, "none") else None
 
     def table(self) -> np.ndarray:
         return basis.sector(len(self.modes) + self.summed, self.n)[:, : len(self.modes)]
 
     @cached_property
     def _lengths(self) -> np.ndarray:
-        """The patterns that share their first modes are neighbours: how many of them are there?"""
+        """The length of each run of patterns that agree on the modes that are read."""
         traced_out = len(self.rows) - len(self.modes)
         sizes = np.array([basis.size(traced_out, total) for total in range(self.n + 1)], np.int64)
         return sizes[basis.sector(len(self.modes) + 1, self.n)[:, -1]]
 
     def cost(self, gradient: bool) -> Cost:
-        return Cost(*slos.cost(len(self.rows), self.n, gradient))
+        return Cost(*amplitudes.cost(len(self.rows), self.n, gradient))
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
-        values = slos.probabilities(T[:, self.rows], self.photons)
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
+        values = amplitudes.probabilities(T[:, self.rows], self.photons)
         if self.summed:
             values = np.add.reduceat(values, np.cumsum(self._lengths) - self._lengths, axis=1)
-        return values, lambda bar: self.pull_back(T, bar)
+        return values, lambda cotangent: self.vjp(T, cotangent)
 
-    def pull_back(self, T: np.ndarray, bar: np.ndarray) -> np.ndarray:
-        bar = np.repeat(bar, self._lengths, axis=1) if self.summed else bar
-        return embed(T, self.rows, slos.probabilities_vjp(T[:, self.rows], self.photons, bar))
+    def vjp(self, T: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
+        cotangent = np.repeat(cotangent, self._lengths, axis=1) if self.summed else cotangent
+        return embed(
+            T, self.rows, amplitudes.probabilities_vjp(T[:, self.rows], self.photons, cotangent)
+        )
 
 
-class DenseAmplitudes(Solver):
+class IdealSlosAmplitudes(Solver):
     """The amplitudes on all the lit modes."""
 
     name = "slos"
+    coherent = True
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
     complete = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
-        self.modes = tuple(Dense(circuit, read).rows)
+        self.modes = tuple(IdealSlos(circuit, read).rows)
         self.photons, self.totals = circuit.photons, (sum(circuit.photons),)
         self.size = basis.size(len(self.modes), sum(self.photons))
+
+    @classmethod
+    def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
+        return cls(circuit, read) if _is_ideal(circuit, "none") else None
 
     def table(self) -> np.ndarray:
         return basis.sector(len(self.modes), sum(self.photons))
 
     def cost(self, gradient: bool) -> Cost:
-        time, memory = slos.cost(len(self.modes), sum(self.photons), gradient)
+        time, memory = amplitudes.cost(len(self.modes), sum(self.photons), gradient)
         return Cost(time, memory + 16 * self.size)
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         rows = list(self.modes)
-        return slos.amplitudes(T[:, rows], self.photons), lambda bar: embed(
-            T, rows, slos.amplitudes_vjp(T[:, rows], self.photons, bar)
+        return amplitudes.amplitudes(T[:, rows], self.photons), lambda cotangent: embed(
+            T, rows, amplitudes.amplitudes_vjp(T[:, rows], self.photons, cotangent)
         )
 
 
@@ -101,28 +116,33 @@ def _undrop(target: np.ndarray, level: np.ndarray, upper: np.ndarray, lower: np.
                 upper[b, target[j, k]] += level[j, k] * lower[b, j]
 
 
-class Thinned(Solver):
+class UniformLossSlos(Solver):
     """Uniform loss commutes with the circuit: run it lossless, then drop photons at random."""
 
     name = "slos"
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
     complete = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
-        self.modes = tuple(Dense(circuit, read).rows)
+        self.modes = tuple(IdealSlos(circuit, read).rows)
         self.photons, self.n = circuit.photons, sum(circuit.photons)
         self.totals = tuple(range(self.n, -1, -1))
         self.size = basis.size(len(self.modes) + 1, self.n)
+
+    @classmethod
+    def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
+        return cls(circuit, read) if _is_ideal(circuit, "uniform") else None
 
     def table(self) -> np.ndarray:
         return basis.graded(len(self.modes), range(self.n, -1, -1))
 
     def cost(self, gradient: bool) -> Cost:
-        time, memory = slos.cost(len(self.modes), self.n, gradient)
+        time, memory = amplitudes.cost(len(self.modes), self.n, gradient)
         moves = len(self.modes) * basis.size(len(self.modes) + 1, self.n - 1)
         time += (2 * moves + 1e4 * self.n) * (1 + gradient)
         return Cost(time, memory + 14 * moves + 24 * self.size)
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         rows, n, sources = list(self.modes), self.n, T.shape[2]
         survival = (abs(T) ** 2).sum(axis=(1, 2)) / sources
         dark = survival < 1e-200
@@ -132,30 +152,32 @@ class Thinned(Solver):
             survival[:, None],
             np.where(1 - survival > NEGLIGIBLE, 1 - survival, 0)[:, None],
         )
-        ways = [slos.probabilities(U, self.photons)]  # ways[d]: C(n, d) P(what d losses leave)
+        ways = [
+            amplitudes.probabilities(U, self.photons)
+        ]  # ways[d]: C(n, d) P(what d losses leave)
         for d in range(1, n + 1):
             target, level, _ = sector_moves(len(rows), n - d)
             ways.append(np.zeros((len(T), len(target))))
             _drop(target, level, ways[-2], ways[-1])
             ways[-1] /= d
-        chances = [kept ** (n - d) * lost**d for d in range(n + 1)]
+        probabilities = [kept ** (n - d) * lost**d for d in range(n + 1)]
 
-        def pull_back(bar: np.ndarray) -> np.ndarray:
-            bars = np.split(bar, np.cumsum([way.shape[1] for way in ways])[:-1], axis=1)
-            survival_bar, carried = np.zeros(len(T)), bars[n] * chances[n]
+        def vjp(cotangent: np.ndarray) -> np.ndarray:
+            cotangents = np.split(cotangent, np.cumsum([way.shape[1] for way in ways])[:-1], axis=1)
+            survival_bar, carried = np.zeros(len(T)), cotangents[n] * probabilities[n]
             for d in reversed(range(n + 1)):
                 slope = (n - d) * kept ** max(n - d - 1, 0) * lost**d
                 slope -= d * kept ** (n - d) * lost ** max(d - 1, 0)
-                survival_bar += (bars[d] * ways[d] * slope).sum(axis=1)
+                survival_bar += (cotangents[d] * ways[d] * slope).sum(axis=1)
                 if d:
                     target, level, _ = sector_moves(len(rows), n - d)
-                    lower, carried = carried / d, bars[d - 1] * chances[d - 1]
+                    lower, carried = carried / d, cotangents[d - 1] * probabilities[d - 1]
                     _undrop(target, level, carried, lower)
-            U_bar = slos.probabilities_vjp(U, self.photons, carried)
+            U_bar = amplitudes.probabilities_vjp(U, self.photons, carried)
             along = (U_bar.conj() * U).real.sum(axis=(1, 2), keepdims=True) / sources
             T_bar = (U_bar - along * U) / root + survival_bar[
                 :, None, None
             ] * 2 / sources * root * U
             return embed(T, rows, np.where(dark[:, None, None], 0, T_bar))
 
-        return np.hstack([way * chance for way, chance in zip(ways, chances)]), pull_back
+        return np.hstack([way * probability for way, probability in zip(ways, probabilities)]), vjp

@@ -2,7 +2,7 @@
 
     new[pattern] = sum_i t_i sqrt(pattern[i]) old[pattern - e_i]
 
-`slos_layout` describes the rows and the tables. A photon in a left mode adds a multiple of one
+`layout.py` describes the rows and the tables. A photon in a left mode adds a multiple of one
 whole row to another. A photon in a right mode moves entries within a row, alike in all rows of
 equal length: so four rows at a time are interleaved into a tile, and moved as one vector.
 

@@ -1,12 +1,13 @@
-"""Any input, loss and herald, by adding one photon at a time.
+"""SLOS for any input, loss and herald.
 
-The modes form three registers: heralded ones, capped at their pattern; hidden ones, which are
-summed over; and watched ones. A state is one dense block for each split of the photons among them.
-Splits that leave the heralds too few photons are never made.
+The modes form three registers: number-heralded ones, capped at their pattern; traced-out ones,
+which are summed over; and measured ones. A state is one dense block for each split of the photons
+among them. Splits that leave the heralds too few photons are never made.
 
-A photon that is lost at its source, or distinguishable, does not interfere: it walks through the
-distribution instead. The mixture over which photons interfere is a tree. Its branches share their
-amplitudes on the way down, and are added up before each walk on the way back.
+A photon that is lost at its source, or distinguishable, does not interfere: it is added to the
+distribution, and not to the amplitudes. The mixture over which photons interfere is a tree. Its
+branches share their amplitudes on the way down, and on the way back they are added up before each
+distinguishable photon.
 """
 
 from functools import cached_property
@@ -17,19 +18,20 @@ import numpy as np
 from ...errors import LimitError
 from ...model import basis
 from ...model.circuit import Circuit
-from ..base import Cost, Pullback, Solver
+from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ..base import Cost, Solver, Vjp
 from ..kernels.polynomial import Moves, capped_moves
-from .noisy_pass import Run
+from .noisy_pass import NoisyPass
 
 _BLOCK_OVERHEAD = 1.2e4  # Nanoseconds of Python for one move on one block.
 _LOG_AMPLIFICATION = 10.0  # Rounding errors may grow by e to this power, and stay under 1e-11.
 
 
-class Mixture(Solver):
-    """The distribution on the watched modes, jointly with the heralds' success."""
+class NoisySlos(Solver):
+    """The distribution on the measured modes, jointly with the heralds' success."""
 
     name = "slos"
-    coherent = False
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
         """`full_rank` keeps an extra mode for every source, which a transmission's slope needs."""
@@ -56,9 +58,13 @@ class Mixture(Solver):
         self.modes = self.measured
         self.totals = circuit.totals(not self.traced_out, self.taken)
         self.splits = [(self.taken, 0, total) for total in self.totals]
+        self.size = self._size()
 
-    @property
-    def size(self) -> float:  # type: ignore[override]
+    @classmethod
+    def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
+        return cls(circuit, read, full_rank=trains_loss)
+
+    def _size(self) -> float:
         return sum(
             basis.size(self.widths[1], traced_out) * basis.size(self.widths[2], measured)
             for _, traced_out, measured in self.splits
@@ -91,8 +97,10 @@ class Mixture(Solver):
             )
 
     def _layers(self, traced_out: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each number of photons: the entries of a state, and the (products, blocks) that
-        adding a photon to it takes."""
+        """Return, for each number of photons, a state's entries and the work of adding one more.
+
+        Work is counted as (products, blocks).
+        """
         heralded, width = basis.capped_sizes(self.caps), traced_out + self.widths[2]
         spare = np.arange(max(self.spare, 0) + 1)
         entries = np.convolve(heralded, [min(basis.size(width, int(n)), 1e100) for n in spare])
@@ -102,9 +110,9 @@ class Mixture(Solver):
         return entries, np.column_stack([entries * (width + len(self.caps)), blocks])
 
     def _work(self) -> np.ndarray:
-        """The (products, blocks) of one pass."""
+        """Return the (products, blocks) of one pass."""
         circuit, (entries, adding) = self.circuit, self._layers(self.widths[1])
-        walking = np.cumsum(self._layers(0)[1], axis=0)
+        classical = np.cumsum(self._layers(0)[1], axis=0)
         waiting = sum(circuit.photons[s] for s in self.noisy)
         ideal, last = sum(circuit.photons) - waiting, len(adding) - 1
         work = circuit.n_inputs * adding[:ideal].sum(axis=0)
@@ -115,10 +123,10 @@ class Mixture(Solver):
             waiting -= count
             branches = np.convolve(branches, np.ones(count + 1))
             held = np.clip(np.arange(len(branches)) - 1, 0, last)
-            each = adding[held] + walking[np.minimum(held + waiting, last)]
+            each = adding[held] + classical[np.minimum(held + waiting, last)]
             each[:, 0] += 1.5 * entries[np.minimum(held + 1, last)]
             work += branches * count / (count + 1) @ each
-        return work + (circuit.emitted[0] - sum(circuit.photons)) * walking[-1]
+        return work + (circuit.emitted[0] - sum(circuit.photons)) * classical[-1]
 
     def cost(self, gradient: bool) -> Cost:
         if len(self.noisy) > 50 or len(self.caps) > 100:
@@ -134,26 +142,26 @@ class Mixture(Solver):
             return Cost(3 * time, memory + 8 * products + 1e3 * blocks)
         return Cost(time, memory)
 
-    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Pullback]:
-        run = Run(self, T, gradient)
+    def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
+        run = NoisyPass(self, T, gradient)
         state = run.ideal_photons()
         if not self.coherent:
-            state = run.extra_photons(run.mix(state, 0))
+            state = run.second_photons(run.mix(state, 0))
         dtype = complex if self.coherent else float
         nodes = [run.block(state, split, dtype) for split in self.splits]
         parts = [node.value.reshape(len(T), -1) for node in nodes]
 
-        def pull_back(bar: np.ndarray) -> np.ndarray:
+        def vjp(cotangent: np.ndarray) -> np.ndarray:
             edges = np.cumsum([part.shape[1] for part in parts])
-            for node, piece in zip(nodes, np.split(bar, edges, axis=1)):
+            for node, piece in zip(nodes, np.split(cotangent, edges, axis=1)):
                 node.cotangent()[...] += piece.reshape(node.value.shape)
             return run.reverse()
 
-        return np.hstack([np.zeros((len(T), 0), dtype), *parts]), pull_back
+        return np.hstack([np.zeros((len(T), 0), dtype), *parts]), vjp
 
 
-class MixtureAmplitudes(Mixture):
-    """The amplitudes on the watched and hidden modes, for identical photons."""
+class NoisySlosAmplitudes(NoisySlos):
+    """The amplitudes on the measured and traced-out modes, for identical photons."""
 
     coherent = True
 
@@ -167,6 +175,7 @@ class MixtureAmplitudes(Mixture):
             for traced_out in range(total - self.taken + 1)
             if self.widths[1] or not traced_out
         ]
+        self.size = self._size()
 
     def table(self) -> np.ndarray:
         blocks = [np.zeros((0, len(self.modes)), np.int16)]

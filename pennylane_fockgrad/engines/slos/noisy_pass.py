@@ -1,8 +1,8 @@
-"""The arithmetic of the mixture solver, forward and in reverse. `mixture.py` gives the method."""
+"""The arithmetic of `NoisySlos`, forward and in reverse. `noisy.py` gives the method."""
 
 from functools import cache
 from math import comb, sqrt
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,33 +13,36 @@ from ..dilation import NEGLIGIBLE, dilate
 from ..kernels.polynomial import Node, Trace, sector_moves
 from .amplitudes import photon_order
 
-Split = tuple[int, ...]  # The photons in the heralded, hidden and watched registers.
+if TYPE_CHECKING:
+    from .noisy import NoisySlos
+
+Split = tuple[int, ...]  # The photons in the heralded, traced-out and measured registers.
 State = dict[Split, Node]
 
 
-class Run:
+class NoisyPass:
     """One pass over a batch of matrices."""
 
-    def __init__(self, solver: Any, T: np.ndarray, gradient: bool) -> None:
+    def __init__(self, solver: "NoisySlos", T: np.ndarray, gradient: bool) -> None:
         self.solver, self.circuit, self.T = solver, solver.circuit, T
         self.trace = Trace(gradient)
         self.moves = cache(sector_moves)  # The shared cache takes no large table.
         seen, cut = T[:, solver.seen], solver.widths[0]
         if solver.dilated:
-            traced_out, self.hidden_pullback = dilate(seen, solver.widths[1])
+            traced_out, self.traced_out_vjp = dilate(seen, solver.widths[1])
         else:
             traced_out = T[:, solver.traced_out]
         self.columns = [
             self._by_source(part) for part in (seen[:, :cut], traced_out, seen[:, cut:])
         ]
-        chances = abs(seen) ** 2
-        registers = chances[:, :cut], chances[:, :0], chances[:, cut:]
-        self.chances = [self._by_source(part) for part in registers]
-        # The chances that a walking photon is not seen, and that a photon is lost at its source.
-        unseen, lost = 1 - chances.sum(axis=1), 1 - (abs(T) ** 2).sum(axis=1)
+        probabilities = abs(seen) ** 2
+        registers = probabilities[:, :cut], probabilities[:, :0], probabilities[:, cut:]
+        self.probabilities = [self._by_source(part) for part in registers]
+        # How likely a distinguishable photon is to go unseen, and any to be lost at its source.
+        unseen, lost = 1 - probabilities.sum(axis=1), 1 - (abs(T) ** 2).sum(axis=1)
         self.unseen, self.lost = (
-            self._by_source(np.where(chance > NEGLIGIBLE, chance, 0)[:, None])
-            for chance in (unseen, lost)
+            self._by_source(np.where(probability > NEGLIGIBLE, probability, 0)[:, None])
+            for probability in (unseen, lost)
         )
         self.roots = np.sqrt(np.arange(self.circuit.emitted[0] + 2))
         self.heralded = basis.capped_sizes(solver.caps)
@@ -86,13 +89,13 @@ class Run:
     def _photon(self, state: State, source: int, already: int) -> State:
         return self._raise(state, self.columns, source, self.roots / sqrt(already + 1))
 
-    def _walk(self, old: State, source: int, chance: float) -> State:
-        """With probability `chance`, one distinguishable photon leaves `source`."""
-        if not chance:
+    def _add_distinguishable(self, old: State, source: int, probability: float) -> State:
+        """Add one distinguishable photon from `source`, and weigh the result by `probability`."""
+        if not probability:
             return {}
-        new = self._raise(old, self.chances, source, np.full(len(self.roots), chance))
+        new = self._raise(old, self.probabilities, source, np.full(len(self.roots), probability))
         if self.unseen.value[source].any() or self.trace.recording:
-            self._add(new, old, chance, self._of(self.unseen, source))
+            self._add(new, old, probability, self._of(self.unseen, source))
         return new
 
     def ideal_photons(self) -> State:
@@ -132,22 +135,25 @@ class Run:
             self.circuit.p_indistinguishable[source],
         )
         result = State()
-        for k in range(count + 1):  # k photons interfere. By Horner's rule, the others then walk.
+        for k in range(count + 1):  # k photons interfere. Horner's rule adds the others.
             if k:
                 state = self._photon(state, source, k - 1) if p_indistinguishable else {}
-                before, result = result, self._walk(result, source, 1 - p_indistinguishable)
+                before, result = (
+                    result,
+                    self._add_distinguishable(result, source, 1 - p_indistinguishable),
+                )
                 if self.solver.source_loss:
                     self._add(result, before, p_indistinguishable, self._of(self.lost, source))
             self._add(result, self.mix(state, depth + 1), comb(count, k) * p_indistinguishable**k)
         return result
 
-    def extra_photons(self, result: State) -> State:
+    def second_photons(self, result: State) -> State:
         """The distribution with the second photons that g2 brings."""
         for source in np.flatnonzero(self.circuit.p_second_photon).tolist():
-            chance = self.circuit.p_second_photon[source]
+            probability = self.circuit.p_second_photon[source]
             for _ in range(self.circuit.photons[source]):
-                before, result = result, self._walk(result, source, chance)
-                self._add(result, before, 1 - chance)
+                before, result = result, self._add_distinguishable(result, source, probability)
+                self._add(result, before, 1 - probability)
         return result
 
     def reverse(self) -> np.ndarray:
@@ -159,9 +165,9 @@ class Run:
             return np.concatenate([node.cotangent() for node in nodes], axis=2).transpose(1, 2, 0)
 
         seen_bar = joined(self.columns[0], self.columns[2])
-        seen_bar += 2 * (joined(*self.chances) - joined(self.unseen)) * T[:, solver.seen]
+        seen_bar += 2 * (joined(*self.probabilities) - joined(self.unseen)) * T[:, solver.seen]
         if solver.dilated:
-            return embed(T, solver.seen, seen_bar + self.hidden_pullback(joined(self.columns[1])))
+            return embed(T, solver.seen, seen_bar + self.traced_out_vjp(joined(self.columns[1])))
         T_bar = embed(T, solver.seen, seen_bar) - 2 * joined(self.lost) * T
         T_bar[:, solver.traced_out] += joined(self.columns[1])
         return T_bar

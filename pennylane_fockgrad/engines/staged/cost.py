@@ -32,8 +32,8 @@ def _outcomes(circuit: Circuit, modes: set[int], outcomes: float) -> float:
     return min(prod(max(size, 1.0) for size in sizes), outcomes)
 
 
-def _keeps_strangers(circuit: Circuit) -> bool:
-    """Whether a kept run can hold a distinguishable photon. An extra one needs a place to go."""
+def _keeps_distinguishable(circuit: Circuit) -> bool:
+    """Say whether a kept run can hold a distinguishable photon. A second one needs a place."""
     if (circuit.p_indistinguishable < 1).any() or not circuit.p_second_photon.any():
         return circuit.distinguishable
     totals = _fixed_totals(circuit)
@@ -45,27 +45,30 @@ def _keeps_strangers(circuit: Circuit) -> bool:
     )
 
 
-def estimate(circuit: Circuit, stages: Sequence[Stage], outcomes: float) -> Cost:
-    """The cost of one run, for a circuit that ends in about `outcomes` patterns."""
-    strangers, modes = _keeps_strangers(circuit), set[int]()
+def predict_cost(circuit: Circuit, stages: Sequence[Stage], outcomes: float) -> Cost:
+    """Return the cost of one run, for a circuit that ends in about `outcomes` patterns."""
+    distinguishable, modes = _keeps_distinguishable(circuit), set[int]()
+    taken = {herald.mode: herald.photon_range(circuit.detectors)[0] for herald in circuit.heralds}
     time = peak = 0.0
     present, rank, readings, rows = 0, 1.0, 1.0, 1.0
     for stage in stages:
         width, mixing, fired = len(stage.modes), 1.0, 0
         for emission in stage.emissions:
             most = sum(top for _, top in emission.limits(circuit))
-            fired += most if strangers or emission.terms else circuit.photons[emission.sources[0]]
+            fired += (
+                most if distinguishable or emission.terms else circuit.photons[emission.sources[0]]
+            )
             # Where the conditions need every photon, a run that loses one is dropped at once.
-            if not emission.terms and (strangers or (emission.losses and not stage.before)):
+            if not emission.terms and (distinguishable or (emission.losses and not stage.before)):
                 mixing = min(mixing * (most + 1), _HUGE)
         present += fired
-        inside, layers = min(present, width), max(present, 1) if strangers else 1
+        inside, layers = min(present, width), max(present, 1) if distinguishable else 1
         inputs = min(rows, basis.size(width + 1, inside))
         local = min(inputs * basis.size(width + stage.rank, inside), _HUGE)
         modes = modes.union(stage.modes).difference(stage.heralds)
-        present = max(present - sum(circuit.herald_readings[mode] for mode in stage.heralds), 0)
+        present = max(present - sum(taken[mode] for mode in stage.heralds), 0)
         swelling, before = 1.0, rows * rank
-        if strangers:
+        if distinguishable:
             # Such a photon can be in any mode, but each block spreads it only so far.
             modes.difference_update(stage.finished)
             readings = min(readings * 2.0 ** min(len(stage.finished) / 2, 100), outcomes)

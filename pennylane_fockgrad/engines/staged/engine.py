@@ -1,104 +1,70 @@
-"""A sparse state carried from herald to herald, for long chains of heralded gates.
+"""The engine for long chains of heralded gates, which reads the state that `evolution` leaves."""
 
-The state is renormalised at every stage, and the logarithm of the success probability is kept
-apart. Runs that hold too few or too many photons for the conditions ahead are discarded at once.
-"""
-
-from math import prod
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from ...model import basis
-from ...model.circuit import Circuit
-from .. import transfer
-from ..base import Cost
-from ..dilation import dilate
-from .branches import joined
-from .cost import estimate
-from .schedule import Emission, Stage, schedule
-from .state import UNLIMITED, Passage, State, source_chances
+from ...model.arrays import FloatArray, IntArray
+from ...model.backend import RunResult
+from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ...model.quantities import Samples
+from ...readout.exact import Patterns
+from ...readout.outcomes import Outcomes
+from ...readout.shots import estimate
+from ..base import Cost, Engine, Request, Task
+from ..linear_maps import response_cost
+from ..tasks import concatenated, task_rng
+from .cost import predict_cost
+from .evolution import Evolution, FinalState
 
 
-class Final(NamedTuple):
-    """The normalised state of the runs that may yet be kept. It is empty if there are none.
-
-    With distinguishable photons, which can only be counted, just its diagonal has a meaning.
-    """
-
-    table: np.ndarray  # (patterns, 1, live modes)
-    vectors: np.ndarray  # (patterns, rank)
-    log_success: float
-
-
-class Staged:
-    """Runs one circuit at a time."""
+class StagedEngine(Engine[FinalState]):
+    """Gives exact or sampled quantities, with one task for each parameter vector."""
 
     name = "staged"
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
 
-    def __init__(self, circuit: Circuit, memory: float) -> None:
-        self.circuit, self.memory = circuit, memory
-        self.stages = schedule(circuit)
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        circuit, output = request.circuit, request.output_bytes
+        self._evolution = Evolution(circuit, request.limits.memory)
+        outcomes = Outcomes(circuit, circuit.output_modes).estimate
+        time, memory = predict_cost(circuit, self._evolution.stages, outcomes)
+        reading = response_cost(circuit, circuit.output_modes, outcomes, request.quantities)
+        self.cost = Cost(time + output + reading.time, memory + output + reading.memory)
 
-    def cost(self, outcomes: float) -> Cost:
-        """An estimate, for a circuit that ends in about `outcomes` patterns."""
-        return estimate(self.circuit, self.stages, outcomes)
+    @classmethod
+    def competes(cls, request: Request) -> bool:
+        return request.circuit.conditioned  # Only conditions keep its state sparse.
 
-    def run(self, row: np.ndarray) -> Final:
-        """The final state for one row of parameters."""
-        state = State(self.memory)
-        for members, terms in self.circuit.superpositions:
-            if not members:  # The vacuum, with a phase.
-                state.superpose([], terms)
-        for stage in self.stages:
-            for emission in stage.emissions:
-                self._fire(state, emission, row)
-            if len(state.branches) > 1 or any(emission.losses for emission in stage.emissions):
-                state.keep(stage.before)
-                state.normalise(resolution=0.0)  # Counting photons involves no cancellation.
-            state.apply(stage.modes, self._passage(stage, row), len(stage.heralds))
-            state.keep(stage.after)
-            state.normalise()
-            if not state.branches:
-                empty = np.zeros((0, 1, len(self.circuit.output_modes)), np.int16)
-                return Final(empty, np.zeros((0, 1), complex), 0.0)
-            state.compress()
-        return self._final(state)
+    def tasks(
+        self, parameters: FloatArray, shots: IntArray | None, seed: int, pieces: int
+    ) -> list[Task[FinalState]]:
+        return [partial(self._evolution.run, vector) for vector in parameters]
 
-    def _fire(self, state: State, emission: Emission, row: np.ndarray) -> None:
-        if emission.terms:
-            state.superpose(emission.modes, emission.terms)
-            return
-        circuit, (source,) = self.circuit, emission.sources
-        noise = circuit.p_indistinguishable[source], circuit.p_second_photon[source]
-        transmission = prod(row[slot] for slot in emission.losses)
-        state.emit(emission.modes[0], source_chances(circuit.photons[source], *noise, transmission))
+    def _read(
+        self, final: FinalState, shots: IntArray | None, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        circuit, quantities = self.request.circuit, self.request.quantities
+        table = final.table.sum(axis=1, dtype=np.int16)
+        patterns = Patterns(circuit, circuit.output_modes, table, quantities)
+        probabilities = (abs(final.vectors) ** 2).sum(axis=1)[None]
+        if shots is None:
+            values = (probabilities if q.diagonal else final.vectors.T for q in quantities)
+            found = (patterns.map_to(q).apply(each) for q, each in zip(quantities, values))
+            return [each.sum(axis=0)[None, None] for each in found]
+        readings, probabilities = patterns.readings, patterns.response.apply(probabilities)
+        targets = [q if isinstance(q, Samples) else readings.linear_map(q) for q in quantities]
+        return estimate(targets, readings, probabilities, shots[None], rng, final.log_success)
 
-    def _passage(self, stage: Stage, row: np.ndarray) -> Passage:
-        circuit, T = self.circuit, transfer.matrices(stage.program, row[None])
-        matrix = np.concatenate([T, dilate(T, stage.rank)[0]], axis=1) if stage.rank else T
-        # Distinguishable photons can only be counted, so they are counted as early as possible.
-        counted = stage.finished if circuit.distinguishable else []
-        ranges = [
-            circuit.detectors[m].photon_range(circuit.herald_readings[m]) for m in stage.heralds
-        ]
-        least = [fewest for fewest, _ in ranges] + [0] * len(counted)
-        caps = [int(min(most, UNLIMITED)) for _, most in ranges]
-        for mode in counted:
-            limits = (budget.most for budget in stage.after if mode in budget.modes)
-            caps.append(int(min([UNLIMITED, *limits])))
-        detected = [stage.modes.index(mode) for mode in (*stage.heralds, *counted)]
-        return Passage(matrix, detected, np.array(least, np.int16), np.array(caps, np.int16))
-
-    def _final(self, state: State) -> Final:
-        live = self.circuit.output_modes
-        if not self.circuit.distinguishable:
-            columns = state.columns(live)
-            table, vectors, _ = joined(state.branches, state.check)
-            return Final(table[:, :, columns], vectors, state.log_success)
-        seen, place = basis.distinct(np.concatenate([branch.seen for branch in state.branches]))
-        weights = [(abs(branch.vectors) ** 2).sum(axis=0) for branch in state.branches]
-        table = np.zeros((len(seen), 1, len(live)), np.int16)
-        table[:, 0, [live.index(mode) for mode in state.detectors]] = seen
-        roots = np.sqrt(np.bincount(place, np.concatenate(weights)))
-        return Final(table, roots[:, None].astype(complex), state.log_success)
+    def collect(
+        self, results: Sequence[FinalState], shots: IntArray | None, seed: int
+    ) -> RunResult:
+        arrays = concatenated(
+            self._read(final, None if shots is None else shots[k], task_rng(seed, k))
+            for k, final in enumerate(results)
+        )
+        scaled = shots is None or self.request.circuit.until_success
+        log_scale = np.array([final.log_success * scaled for final in results])
+        return RunResult.of(self.request.quantities, arrays, log_scale)

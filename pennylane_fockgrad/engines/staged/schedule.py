@@ -21,7 +21,7 @@ class Emission(NamedTuple):
     sources: tuple[int, ...]
     modes: tuple[int, ...]
     terms: Sequence[tuple[Sequence[int], complex]]  # Empty for a Fock source.
-    losses: list[int]  # The slots of the transmissions that its photons meet before any gate.
+    losses: list[int]  # The parameter indices of the losses that come before any gate.
 
     def limits(self, circuit: Circuit) -> list[tuple[int, int]]:
         """The fewest and the most photons that it puts in each mode."""
@@ -51,7 +51,9 @@ class Stage:
     rank: int  # Of its loss.
     heralds: list[int]
     emissions: list[Emission] = field(default_factory=list)
-    finished: list[int] = field(default_factory=list)  # Live modes that no later stage touches.
+    finished: list[int] = field(
+        default_factory=list
+    )  # Unheralded modes that no later stage touches.
     before: list[Budget] = field(default_factory=list)  # Once the sources have fired.
     after: list[Budget] = field(default_factory=list)
     room: float = inf  # The most photons that a kept run can leave on unfinished modes.

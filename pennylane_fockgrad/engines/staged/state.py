@@ -1,7 +1,7 @@
 """The staged engine's state, and what sources, gates and detectors do to it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from math import comb, log, sqrt
 
@@ -10,31 +10,37 @@ from scipy import sparse
 
 from ...errors import LimitError
 from ...model import basis
-from ..base import Solver
-from ..slos import amplitudes as slos
+from ...model.arrays import FloatArray, IntArray
+from ...model.backend import RESOLUTION
+from ..slos.amplitudes import amplitudes
 from .branches import ROUNDING, Branch, Check, distinct_patterns, merged, trimmed
 from .schedule import Budget
 
 UNLIMITED = 2**14
 
+#: From numbers of photons on a heralded mode to the probability that each meets the herald.
+Likelihood = Callable[[IntArray], FloatArray]
 
-def _binomial(count: int, chance: float) -> list[tuple[int, float]]:
-    terms = (comb(count, k) * chance**k * (1 - chance) ** (count - k) for k in range(count + 1))
+
+def _binomial(count: int, probability: float) -> list[tuple[int, float]]:
+    terms = (
+        comb(count, k) * probability**k * (1 - probability) ** (count - k) for k in range(count + 1)
+    )
     return [(k, term) for k, term in enumerate(terms) if term]
 
 
-def source_chances(
+def source_probabilities(
     photons: int, p_indistinguishable: float, p_second_photon: float, transmission: float
 ) -> dict[tuple[int, int], float]:
     """The probability of each (common, distinguishable) count of a source's surviving photons."""
-    chances: dict[tuple[int, int], float] = defaultdict(float)
-    extras = _binomial(photons, p_second_photon * transmission)
+    probabilities: dict[tuple[int, int], float] = defaultdict(float)
+    seconds = _binomial(photons, p_second_photon * transmission)
     for left, survival in _binomial(photons, transmission):
-        for (common, alike), (more, chance) in product(
-            _binomial(left, p_indistinguishable), extras
+        for (common, alike), (more, probability) in product(
+            _binomial(left, p_indistinguishable), seconds
         ):
-            chances[common, left - common + more] += survival * alike * chance
-    return chances
+            probabilities[common, left - common + more] += survival * alike * probability
+    return probabilities
 
 
 class Passage:
@@ -52,7 +58,7 @@ class Passage:
         if photons not in self._known:
             check(basis.size(self.matrix.shape[1], sum(photons)))
             patterns = basis.sector(self.matrix.shape[1], sum(photons))
-            values = slos.amplitudes(self.matrix, photons)[0]
+            values = amplitudes(self.matrix, photons)[0]
             fits = (patterns[:, self.detected] <= self.caps).all(axis=1)
             found = fits & (abs(values) > ROUNDING / 10)
             self._known[photons] = patterns[found], values[found]
@@ -95,15 +101,19 @@ class State:
             table[:, 0, columns] = np.tile([counts for counts, _ in terms], (len(vectors), 1))
             self.branches[k] = Branch(table, np.kron(vectors, [[a] for _, a in terms]), seen)
 
-    def emit(self, mode: int, chances: dict[tuple[int, int], float]) -> None:
+    def emit(self, mode: int, probabilities: dict[tuple[int, int], float]) -> None:
         """Fire a source: a mixture over its common and its distinguishable photons."""
         (column,), branches = self.columns([mode]), []
-        self.check(len(chances) * sum(branch.vectors.size for branch in self.branches))
-        for (table, vectors, seen), (common, apart) in product(self.branches, chances):
+        self.check(len(probabilities) * sum(branch.vectors.size for branch in self.branches))
+        for (table, vectors, seen), (common, distinguishable) in product(
+            self.branches, probabilities
+        ):
             layers = table.shape[1]
-            table = _widened(table, apart, axis=1)
+            table = _widened(table, distinguishable, axis=1)
             table[:, 0, column], table[:, layers:, column] = common, 1
-            branches.append(Branch(table, vectors * sqrt(chances[common, apart]), seen))
+            branches.append(
+                Branch(table, vectors * sqrt(probabilities[common, distinguishable]), seen)
+            )
         self.branches = branches
 
     def keep(self, budgets: Sequence[Budget]) -> None:
@@ -123,7 +133,7 @@ class State:
                     kept += trimmed(branch._replace(vectors=branch.vectors * fits), 0.0)
             self.branches = kept
 
-    def normalise(self, resolution: float = Solver.resolution) -> None:
+    def normalise(self, resolution: float = RESOLUTION) -> None:
         """Move the state's weight into `log_success`. Up to `resolution`, it is rounding."""
         total = sum(np.vdot(branch.vectors, branch.vectors).real for branch in self.branches)
         if total <= resolution:
@@ -141,7 +151,7 @@ class State:
         table, vectors, seen = branch
         inputs, which = basis.distinct(table[:, layer, columns])
         found = [passage.outputs(tuple(photons), self.check) for photons in inputs.tolist()]
-        outputs, amplitudes = map(np.concatenate, zip(*found))
+        outputs, elements = map(np.concatenate, zip(*found))
         if not len(outputs):
             return
         source = np.repeat(np.arange(len(found)), [len(values) for _, values in found])
@@ -172,7 +182,7 @@ class State:
             self.check(len(moved) * kinds * len(seen))
             targets = place * kinds + (np.cumsum(chosen) - 1)[record[entries]]
             step = sparse.csc_array(
-                (amplitudes[entries], targets, np.append(0, np.cumsum(each))),
+                (elements[entries], targets, np.append(0, np.cumsum(each))),
                 shape=(len(moved) * kinds, len(table)),
             )
             result = (step @ vectors).reshape(len(moved), -1)
@@ -182,8 +192,10 @@ class State:
                 counted[:, start:] = tally[chosen][kept // len(seen), kept % len(seen)]
                 yield Branch(moved, result[:, kept], counted)
 
-    def apply(self, modes: list[int], passage: Passage, heralds: int) -> None:
-        """Apply a block. Its first `heralds` detectors are conditions; the rest are recorded."""
+    def apply(
+        self, modes: list[int], passage: Passage, heralds: Sequence[Likelihood | None]
+    ) -> None:
+        """Apply a block. Its first detectors are the `heralds`, and the rest are recorded."""
         columns, detected = self.columns(modes), [modes[k] for k in passage.detected]
         branches = [b._replace(seen=_widened(b.seen, len(detected))) for b in self.branches]
         for layer in reversed(range(max((b.table.shape[1] for b in branches), default=0))):
@@ -195,10 +207,16 @@ class State:
                 else:
                     branches.append(branch)
         start = len(self.detectors)
+        for column, likelihood in enumerate(heralds, start):
+            if likelihood is not None:
+                branches = [
+                    b._replace(vectors=b.vectors * np.sqrt(likelihood(b.seen[:, column])))
+                    for b in branches
+                ]
         staying = [k for k, mode in enumerate(self.modes) if mode not in detected]
-        recorded = [*range(start), *range(start + heralds, start + len(detected))]
+        recorded = [*range(start), *range(start + len(heralds), start + len(detected))]
         self.modes = [self.modes[k] for k in staying]
-        self.detectors += detected[heralds:]
+        self.detectors += detected[len(heralds) :]
         self.branches = [
             Branch(table[:, :, staying], vectors, seen[:, recorded])
             for table, vectors, seen in branches

@@ -1,0 +1,114 @@
+"""Sharing the quantities of a request among solvers, by predicted cost.
+
+One solver may give a table from which all the quantities are read, or the terms of their means may
+each go to a solver of their own. Nothing is allocated here.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from ..model.circuit import Circuit
+from ..model.quantities import Means, Quantity
+from .base import Cost, Part, Request, Solver
+from .linear_maps import build_maps, maps_cost
+from .split_terms import split_terms
+
+_TERM_TIME = 1e3  # What it is worth to not multiply out and sort one more term.
+_MAX_TERMS = 2e6  # Beyond this, means are never split.
+
+#: Some of a request's quantities, by their position in it.
+Group = dict[int, Quantity]
+
+
+class Assignment(NamedTuple):
+    """Solvers that together give some quantities.
+
+    Attributes:
+        score: Their time, plus a handicap for lower precision.
+        cost: Their cost, with that of their maps.
+        parts: What each of them does.
+    """
+
+    score: float
+    cost: Cost
+    parts: list[Part]
+
+
+def _total(shares: Sequence[Assignment | None]) -> Assignment | None:
+    """Return all the shares together, or None if one of them is missing."""
+    found = [share for share in shares if share is not None]
+    if len(found) < len(shares):
+        return None
+    cost = Cost(sum(each.cost.time for each in found), sum(each.cost.memory for each in found))
+    parts = [part for each in found for part in each.parts]
+    return Assignment(sum(each.score for each in found), cost, parts)
+
+
+def _best(request: Request, options: Iterable[Assignment | None]) -> Assignment | None:
+    """Return the cheapest option that fits in memory, or else the smallest."""
+
+    def order(option: Assignment) -> tuple[float, float]:
+        return max(option.cost.memory, request.limits.memory), option.score
+
+    return min(filter(None, options), key=order, default=None)
+
+
+def _joint(
+    request: Request, circuit: Circuit, group: Group, kinds: Sequence[type[Solver]]
+) -> Assignment | None:
+    """Return the best one solver for quantities that are all diagonal, or all not."""
+    ordered = sorted(group.values(), key=lambda q: (isinstance(q, Means), -len(q.modes)))
+    read = tuple(dict.fromkeys(mode for quantity in ordered for mode in quantity.modes))
+    coherent, options = not ordered[0].diagonal, []
+    for kind in kinds:
+        if kind.coherent != coherent or not kind.supports(request):
+            continue
+        if solver := kind.on_modes(circuit, read, request.trains_loss):
+            solving, reading = solver.cost(request.gradient), maps_cost(circuit, solver, ordered)
+            cost = Cost(solving.time + reading.time, solving.memory + reading.memory)
+            part = Part(solver, partial(build_maps, circuit, solver, group))
+            options.append(Assignment(cost.time + solver.handicap, cost, [part]))
+    return _best(request, options)
+
+
+def _termwise(request: Request, group: Group, herald_projectors: bool) -> Assignment | None:
+    kinds = [kind for kind in request.solvers + request.helpers if kind.supports(request)]
+    parts, rest = split_terms(request.circuit.without_steps, group, kinds, herald_projectors)
+    shares = [_joint(request, circuit, each, kinds) for circuit, each in rest]
+    for part in parts:
+        cost = part.solver.cost(request.gradient)
+        shares.append(Assignment(cost.time, cost, [part]))
+    return _total(shares)
+
+
+def _diagonal(request: Request, group: Group) -> Assignment | None:
+    joint = _joint(request, request.circuit.without_steps, group, request.solvers)
+    terms = sum(quantity.n_terms for quantity in group.values())
+    fits = joint and joint.cost.memory <= request.limits.memory
+    if terms > _MAX_TERMS or (joint and fits and joint.score < terms * _TERM_TIME):
+        return joint
+    options = [joint, _termwise(request, group, False)]
+    if any(factor.projects for quantity in group.values() for factor in quantity.factors):
+        options.append(_termwise(request, group, True))
+    return _best(request, options)
+
+
+def assign_one(request: Request) -> Assignment | None:
+    """Return the best single solver for all the quantities, which shots need, or None."""
+    everything = dict(enumerate(request.quantities))
+    return _joint(request, request.circuit.without_steps, everything, request.solvers)
+
+
+def assign(request: Request) -> Assignment | None:
+    """Return the best way to share exact quantities among solvers, or None if there is none."""
+    diagonal = {k: q for k, q in enumerate(request.quantities) if q.diagonal}
+    coherent = {k: q for k, q in enumerate(request.quantities) if k not in diagonal}
+    shares = [_diagonal(request, diagonal)] if diagonal else []
+    if coherent:
+        kinds = request.solvers + request.helpers
+        shares.append(_joint(request, request.circuit.without_steps, coherent, kinds))
+    found = _total(shares)
+    if found and request.helpers:
+        return found if any(type(part.solver) in request.solvers for part in found.parts) else None
+    return found

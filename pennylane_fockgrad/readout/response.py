@@ -1,0 +1,117 @@
+"""What detectors make of photon numbers, worked out from `Detector.response` alone.
+
+Every function takes a table of occupations with one column for each of `modes`. Counters leave a
+column as it is, and other deterministic detectors replace each entry. Only a *random* detector
+turns one row into several.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from ..model import basis
+from ..model.arrays import FloatArray, IntArray
+from ..model.circuit import Circuit
+from ..model.detectors import Detector, reading_bounds, response_matrix
+
+
+def random_modes(circuit: Circuit, modes: Sequence[int], read: Iterable[int]) -> list[int]:
+    """Return those of `modes` whose detector is random, and is `read` or feeds a condition."""
+    if not circuit.random_modes:
+        return []
+    needed = circuit.random_modes.intersection(
+        circuit.measured(read) + tuple(circuit.herald_readings)
+    )
+    return [mode for mode in modes if mode in needed]
+
+
+def read_deterministic(circuit: Circuit, modes: Sequence[int], occupations: IntArray) -> IntArray:
+    """Return the table behind the deterministic detectors. Other columns keep their photons."""
+    acting = circuit.unresolved.intersection(modes) - circuit.random_modes
+    if not acting:
+        return occupations
+    readings = occupations.copy()
+    for detector in {circuit.detectors[mode] for mode in acting}:
+        columns = [
+            k
+            for k, mode in enumerate(modes)
+            if mode in acting and circuit.detectors[mode] == detector
+        ]
+        if len(columns) == len(modes):
+            return detector.read(occupations)
+        readings[:, columns] = detector.read(occupations[:, columns])
+    return readings
+
+
+def branch(
+    detector: Detector, table: IntArray, column: int
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """Make one row for each reading that the photons in `column` can give.
+
+    Returns:
+        For each new row: the row of `table` that it comes from, its entries, and its probability.
+    """
+    photons = table[:, column]
+    matrix = response_matrix(detector, int(photons.max(initial=0)))
+    origin, readings = np.nonzero((matrix > 0)[photons])
+    rows = table[origin]
+    rows[:, column] = readings
+    return origin, rows, matrix[photons[origin], readings]
+
+
+def respond(
+    circuit: Circuit, modes: Sequence[int], occupations: IntArray, random: Collection[int]
+) -> tuple[IntArray, list[sparse.csr_array]]:
+    """Return the readings that `occupations` can give, and the way to their probabilities.
+
+    That way is one matrix for each of the `random` modes, to be applied in turn to the
+    probabilities of the occupations. Their product would be far larger than they are.
+    """
+    table, matrices = read_deterministic(circuit, modes, occupations), []
+    for mode in random:
+        origin, rows, probabilities = branch(circuit.detectors[mode], table, modes.index(mode))
+        rows, place = basis.distinct(rows)
+        matrices.append(sparse.csr_array((probabilities, (origin, place)), (len(table), len(rows))))
+        table = rows
+    return table, matrices
+
+
+def draw_readings(
+    circuit: Circuit, modes: Sequence[int], occupations: IntArray, rng: np.random.Generator
+) -> IntArray:
+    """Return the readings of some runs, given the photons that reached the detectors in each."""
+    readings = read_deterministic(circuit, modes, occupations)
+    if circuit.random_modes.isdisjoint(modes):
+        return readings
+    readings = readings.copy()
+    for column, mode in enumerate(modes):
+        if mode in circuit.random_modes:
+            for photons in np.unique(occupations[:, column]).tolist():
+                runs = np.flatnonzero(occupations[:, column] == photons)
+                response = circuit.detectors[mode].response(photons)
+                readings[runs, column] = rng.choice(len(response), len(runs), p=response)
+    return readings
+
+
+def response_entries(
+    circuit: Circuit, modes: Sequence[int], read: Iterable[int], size: float, *, merged: bool
+) -> float:
+    """Return a bound on the rows that random detectors make of `size` patterns, or 0 with none.
+
+    Equal rows are `merged` for probabilities, but not for amplitudes.
+    """
+    detectors = [circuit.detectors[mode] for mode in random_modes(circuit, modes, read)]
+    if not detectors:
+        return 0.0
+    photons = circuit.emitted[0]
+    bounds = [reading_bounds(detector, photons) for detector in detectors]
+    rows = size * min(prod(each.branches for each in bounds), 10**100)
+    if merged:
+        total = photons + sum(each.excess for each in bounds)
+        caps = [max(each.largest, photons) for each in bounds]
+        caps += [photons] * (len(modes) - len(bounds))
+        distinct = float(basis.capped_sizes(caps)[: total + 1].sum())
+        rows = min(rows, distinct * max(each.branches for each in bounds))
+    return rows
