@@ -109,7 +109,7 @@ class Engine(ABC, Generic[Result]):
 
     @classmethod
     def competes(cls, request: Request) -> bool:
-        """Say whether `engine="auto"` should weigh it for a request that it supports."""
+        """Say whether it is worth costing for `request`. If not, it is the last resort."""
         return True
 
     @classmethod

@@ -96,6 +96,10 @@ def _refusal(request: Request, name: str) -> FockgradError:
     return FockgradError(f"{start}: {reason}. Use engine={able[0]!r}.")
 
 
+def _offers(request: Request, kinds: list[type[AnyEngine]]) -> list[AnyEngine]:
+    return [engine for kind in kinds if (engine := kind.offer(request)) is not None]
+
+
 def choose(request: Request, name: str) -> AnyEngine:
     """Return the cheapest engine for `request` among those that the option `name` allows.
 
@@ -106,8 +110,8 @@ def choose(request: Request, name: str) -> AnyEngine:
     option, limits, circuit = _option(name), request.limits, request.circuit
     request = replace(request, solvers=option.solvers, helpers=option.helpers)
     kinds: tuple[type[AnyEngine], ...] = (ExactEngine, DrawingEngine, *option.engines)
-    offers = (kind.offer(request) for kind in kinds if name != AUTO or kind.competes(request))
-    engines = [engine for engine in offers if engine is not None]
+    engines = _offers(request, [kind for kind in kinds if kind.competes(request)])
+    engines = engines or _offers(request, [kind for kind in kinds if not kind.competes(request)])
     if not engines:
         raise _refusal(request, name)
     engine = min(engines, key=lambda each: (max(each.cost.memory, limits.memory), each.score))

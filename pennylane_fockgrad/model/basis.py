@@ -1,33 +1,41 @@
-"""Lists of occupation patterns. A sector lists one total in falling lexicographic order."""
+"""Lists of occupation patterns, and the position of a pattern in them.
+
+A *sector* lists all the patterns of one total, in falling lexicographic order: (2, 0), (1, 1),
+(0, 2). A table has one pattern in each row, and one column for each mode.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, wraps
 from math import comb, exp, lgamma
-from typing import Any, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from .arrays import BoolArray, FloatArray, IntArray
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def cache_by_size(nbytes: Callable[..., float]) -> Callable[[Function], Function]:
+def cache_by_size(nbytes: Callable[..., float]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Keep 256 results under 256 kB and 8 under 32 MB, by the size that `nbytes` predicts."""
 
-    def decorate(function: Function) -> Function:
-        small, large = lru_cache(256)(function), lru_cache(8)(function)
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        small: Callable[..., T] = lru_cache(256)(function)
+        large: Callable[..., T] = lru_cache(8)(function)
 
         @wraps(function)
-        def cached(*args: Any) -> Any:
-            size = nbytes(*args)
-            return (small if size < 2**18 else large if size < 2**25 else function)(*args)
+        def cached(*args: P.args, **kwargs: P.kwargs) -> T:
+            size = nbytes(*args, **kwargs)
+            return (small if size < 2**18 else large if size < 2**25 else function)(*args, **kwargs)
 
-        return cached  # type: ignore[return-value]
+        return cached
 
     return decorate
 
 
 def size(modes: int, photons: int) -> float:
-    """The length of a sector: exact while a float can hold it, and at most 1e300."""
+    """Return the length of a sector: exact while a float can hold it, and at most 1e300."""
     if photons < 0 or modes == 0:
         return float(photons == 0)
     log = lgamma(modes + photons) - lgamma(modes) - lgamma(photons + 1)
@@ -35,8 +43,8 @@ def size(modes: int, photons: int) -> float:
 
 
 @cache_by_size(lambda modes, photons: 2 * modes * size(modes, photons))
-def sector(modes: int, photons: int) -> np.ndarray:
-    """The read-only patterns of `photons` in `modes`, one in each row."""
+def sector(modes: int, photons: int) -> IntArray:
+    """Return the read-only patterns of `photons` in `modes`, one in each row."""
     table = np.zeros((int(size(modes, photons)), modes), np.int16)
     if modes and len(table):
         # Dropping the first mode of a sector leaves the sectors 0, 1, ... of one mode fewer. So the
@@ -57,19 +65,19 @@ def sector(modes: int, photons: int) -> np.ndarray:
     return table
 
 
-def graded(modes: int, totals: Sequence[int]) -> np.ndarray:
-    """The sectors of `totals`, one after the other."""
+def graded(modes: int, totals: Sequence[int]) -> IntArray:
+    """Return the sectors of `totals`, one after the other."""
     sectors = [sector(modes, total) for total in totals]
     return sectors[0] if len(sectors) == 1 else np.vstack([sector(modes, -1), *sectors])
 
 
-def _sizes(modes: int, photons: int) -> np.ndarray:
-    """The length of the sector of each total from -1 to `photons`."""
+def _sizes(modes: int, photons: int) -> IntArray:
+    """Return the length of the sector of each total from -1 to `photons`."""
     return np.array([min(size(modes, n), 2.0**62) for n in range(-1, photons + 1)], np.int64)
 
 
-def rank(rows: np.ndarray) -> np.ndarray:
-    """The position of each row in the sector of its own total."""
+def rank(rows: IntArray) -> IntArray:
+    """Return the position of each row in the sector of its own total."""
     position, rest = np.zeros(len(rows), np.int64), np.zeros(len(rows), np.int64)
     for width in range(1, rows.shape[1]):
         rest += rows[:, -width]
@@ -77,8 +85,8 @@ def rank(rows: np.ndarray) -> np.ndarray:
     return position
 
 
-def raised(modes: int, photons: int) -> np.ndarray:
-    """For each pattern and mode, the position in the next sector with one more photon there."""
+def raised(modes: int, photons: int) -> IntArray:
+    """Return, for each pattern and mode, where one more photon leads in the next sector."""
     table = sector(modes, photons)
     position, rest = np.arange(len(table)), np.full(len(table), photons)
     result = np.empty(table.shape, np.int32)
@@ -89,8 +97,8 @@ def raised(modes: int, photons: int) -> np.ndarray:
     return result
 
 
-def capped_sizes(caps: Sequence[int]) -> np.ndarray:
-    """How many patterns with at most `caps[k]` photons in mode k have each total."""
+def capped_sizes(caps: Sequence[int]) -> FloatArray:
+    """Return how many patterns with at most `caps[k]` photons in mode k have each total."""
     counts = np.ones(1)
     for cap in caps:
         counts = np.minimum(np.convolve(counts, np.ones(cap + 1)), 1e300)
@@ -101,9 +109,9 @@ def capped(
     caps: Sequence[int],
     least: int,
     most: int,
-    keep: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> np.ndarray:
-    """The patterns within `caps` with a total in [least, most], by falling total.
+    keep: Callable[[IntArray], BoolArray] | None = None,
+) -> IntArray:
+    """Return the patterns within `caps` with a total in [least, most], by falling total.
 
     `keep` prunes: it sees the first columns of patterns, and says which can still be completed.
     """
@@ -124,7 +132,7 @@ def capped(
     return table[order[(totals[order] >= least) & (totals[order] <= most)]]
 
 
-def _keys(rows: np.ndarray, radix: np.ndarray) -> np.ndarray:
+def _keys(rows: IntArray, radix: IntArray) -> np.ndarray:
     if np.log2(radix).sum() > 62:
         return np.ascontiguousarray(rows, np.int16).view((np.void, 2 * rows.shape[1])).ravel()
     keys = np.zeros(len(rows), np.int64)
@@ -133,12 +141,12 @@ def _keys(rows: np.ndarray, radix: np.ndarray) -> np.ndarray:
     return keys
 
 
-def _radix(*tables: np.ndarray) -> np.ndarray:
+def _radix(*tables: IntArray) -> IntArray:
     return 1 + np.max([table.max(axis=0, initial=0) for table in tables], axis=0).astype(np.int64)
 
 
-def lookup(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The position of each row in `table`, or -1."""
+def lookup(table: IntArray, rows: IntArray) -> IntArray:
+    """Return the position of each row in `table`, or -1."""
     if not len(table):
         return np.full(len(rows), -1)
     radix = _radix(table, rows)
@@ -148,7 +156,7 @@ def lookup(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.where(known[found] == wanted, found, -1)
 
 
-def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows, and the position of each row among them."""
+def distinct(rows: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the distinct rows, and the position of each row among them."""
     _, first, inverse = np.unique(_keys(rows, _radix(rows)), return_index=True, return_inverse=True)
     return rows[first], inverse

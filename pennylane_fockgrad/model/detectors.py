@@ -140,8 +140,25 @@ def response_matrix(detector: Detector, photons: int) -> FloatArray:
                 f"to 1, but got {response.tolist()}. Count a missed photon as a lower reading."
             )
         matrix[n, : len(response)] = response
+    _check_shortcuts(detector, matrix)
     matrix.flags.writeable = False
     return matrix
+
+
+def _check_shortcuts(detector: Detector, matrix: FloatArray) -> None:
+    """Refuse a detector whose bounds would cut off readings that its response can give."""
+    for reading in np.flatnonzero(matrix.any(axis=0)).tolist():
+        photons, (least, most) = np.flatnonzero(matrix[:, reading]), detector.photon_range(reading)
+        wrong = {
+            "max_reading": reading > detector.max_reading,
+            "photon_range": photons[0] < least or photons[-1] > most,
+            "deterministic": detector.deterministic and matrix[photons, reading].min() < 1 - 1e-9,
+        }
+        if names := [f"`{name}`" for name, contradicted in wrong.items() if contradicted]:
+            raise FockgradError(
+                f"The `response` of {detector} can read {reading} for {photons.tolist()} photons, "
+                f"which contradicts its {' and '.join(names)}. Make them agree."
+            )
 
 
 class ReadingBounds(NamedTuple):

@@ -42,12 +42,12 @@ class Factor:
         """Whether its values may differ at the next execution, so that none may be kept."""
         return False
 
-    def values(self, readings: np.ndarray) -> np.ndarray:
-        """The eigenvalue of each row."""
+    def values(self, readings: IntArray) -> FloatArray:
+        """Return the eigenvalue of each row."""
         raise NotImplementedError
 
-    def matrix_elements(self, rows: np.ndarray) -> list[Elements]:
-        """Where the operator takes each row."""
+    def matrix_elements(self, rows: IntArray) -> list[Elements]:
+        """Return where the operator takes each row."""
         raise NotImplementedError
 
 
@@ -57,7 +57,7 @@ class NumberFactor(Factor):
 
     counts: ClassVar[bool] = True
 
-    def values(self, readings: np.ndarray) -> np.ndarray:
+    def values(self, readings: IntArray) -> FloatArray:
         return readings[:, 0].astype(float)
 
 
@@ -68,7 +68,7 @@ class ProjectorFactor(Factor):
     pattern: Pattern
     projects: ClassVar[bool] = True
 
-    def values(self, readings: np.ndarray) -> np.ndarray:
+    def values(self, readings: IntArray) -> FloatArray:
         return (readings == np.array(self.pattern)).all(axis=1).astype(float)
 
 
@@ -76,7 +76,7 @@ class ProjectorFactor(Factor):
 class ParityFactor(Factor):
     """The parity of the sum of the readings."""
 
-    def values(self, readings: np.ndarray) -> np.ndarray:
+    def values(self, readings: IntArray) -> FloatArray:
         return 1.0 - 2.0 * (readings.sum(axis=1) % 2)
 
 
@@ -90,7 +90,7 @@ class TableFactor(Factor):
     def volatile(self) -> bool:
         return self.table.volatile
 
-    def values(self, readings: np.ndarray) -> np.ndarray:
+    def values(self, readings: IntArray) -> FloatArray:
         packed = np.ascontiguousarray(readings).view((np.void, readings[:1].nbytes or 1))
         _, first, inverse = np.unique(packed.ravel(), return_index=True, return_inverse=True)
         return self.table(readings[first])[inverse]
@@ -103,7 +103,7 @@ class LadderFactor(Factor):
     words: Words
     diagonal: ClassVar[bool] = False
 
-    def matrix_elements(self, rows: np.ndarray) -> list[Elements]:
+    def matrix_elements(self, rows: IntArray) -> list[Elements]:
         elements = []
         for up, down, coefficient in self.words:
             index = np.flatnonzero((rows >= np.array(down)).all(axis=1))
@@ -123,7 +123,7 @@ class StateFactor(Factor):
     terms: Superposition
     diagonal: ClassVar[bool] = False
 
-    def matrix_elements(self, rows: np.ndarray) -> list[Elements]:
+    def matrix_elements(self, rows: IntArray) -> list[Elements]:
         patterns = np.array([pattern for pattern, _ in self.terms], dtype=rows.dtype)
         amplitudes = np.array([amplitude for _, amplitude in self.terms])
         elements = []
@@ -140,12 +140,12 @@ Term = tuple[Factor, ...]
 
 
 def is_diagonal(term: Term) -> bool:
-    """Whether the product is diagonal in photon number."""
+    """Say whether the product is diagonal in photon number."""
     return all(factor.diagonal for factor in term)
 
 
 def commutes(term: Term) -> bool:
-    """Whether the order of the factors is free."""
+    """Say whether the order of the factors is free."""
     return all(
         other == factor or not set(other.modes) & set(factor.modes)
         for factor in term
@@ -155,7 +155,7 @@ def commutes(term: Term) -> bool:
 
 
 def multiply(left: Term, right: Term) -> Term:
-    """The product, in a standard order where the order is free."""
+    """Return the product, in a standard order where the order is free."""
     term = left + right
     if not commutes(term):
         return term

@@ -37,7 +37,7 @@ class Limits:
 
 
 def _container_limits() -> list[int]:
-    """The memory limits of this process's control group and its parents, on Linux."""
+    """Return the memory limits of this process's control group and its parents, on Linux."""
     root, groups, limits = Path("/sys/fs/cgroup"), [Path()], []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -54,7 +54,7 @@ def _container_limits() -> list[int]:
 
 
 def usable_memory() -> int:
-    """The bytes that this process may use: the machine's, or less under a container or ulimit."""
+    """Return the bytes that this process may use, which a container or ulimit may lower."""
     limits = [psutil.virtual_memory().total, *_container_limits()]
     with suppress(ImportError):
         import resource
@@ -66,7 +66,7 @@ def usable_memory() -> int:
 
 
 def limits(max_memory: float | str | None, max_work: float) -> Limits:
-    """The limits that the options `max_memory` and `max_work` give."""
+    """Return the limits that the options `max_memory` and `max_work` give."""
     if max_memory is None:
         max_memory = usable_memory() / 2
     elif isinstance(max_memory, str):

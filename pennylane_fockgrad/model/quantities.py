@@ -94,7 +94,7 @@ class Means:
         return sum(len(left) * len(right) for left, right in self.pairs)
 
     def terms(self) -> Iterator[tuple[int, Term, float]]:
-        """(pair, term, coefficient) of diagonal operators, with the products multiplied out."""
+        """Yield (pair, term, coefficient) of diagonal operators, with products multiplied out."""
         for index, (left, right) in enumerate(self.pairs):
             for first, x in left:
                 for second, y in right:

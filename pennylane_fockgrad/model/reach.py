@@ -14,12 +14,12 @@ LossModel = Literal["none", "uniform", "per_source", "general"]
 
 
 def union(masks: Iterable[int]) -> int:
-    """The union of bit masks."""
+    """Return the union of bit masks."""
     return reduce(or_, masks, 0)
 
 
 def elsewhere(masks: Sequence[int], modes: Container[int]) -> int:
-    """The union of the masks of all modes but `modes`."""
+    """Return the union of the masks of all modes but `modes`."""
     return union(mask for mode, mask in enumerate(masks) if mode not in modes)
 
 

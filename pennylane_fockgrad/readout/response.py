@@ -88,10 +88,10 @@ def draw_readings(
     readings = readings.copy()
     for column, mode in enumerate(modes):
         if mode in circuit.random_modes:
+            matrix = response_matrix(circuit.detectors[mode], int(occupations.max(initial=0)))
             for photons in np.unique(occupations[:, column]).tolist():
                 runs = np.flatnonzero(occupations[:, column] == photons)
-                response = circuit.detectors[mode].response(photons)
-                readings[runs, column] = rng.choice(len(response), len(runs), p=response)
+                readings[runs, column] = rng.choice(matrix.shape[1], len(runs), p=matrix[photons])
     return readings
 
 

@@ -116,6 +116,9 @@ def test_one_entry_adds_an_engine(monkeypatch):
     monkeypatch.setattr(Uniform, "knows", request.features)
     monkeypatch.setitem(ENGINES, "uniform", EngineOption("a guess", engines=(Uniform,)))
     assert isinstance(choose(request, "auto"), Uniform)
+    monkeypatch.setattr(Uniform, "competes", lambda request: False)
+    assert isinstance(choose(request, "auto"), Uniform)  # No other can, so it is the last resort.
+    monkeypatch.setattr(Uniform, "competes", lambda request: True)
     assert not isinstance(choose(PLAIN, "auto"), Uniform)  # It costs more than the others.
     with pytest.raises(fg.FockgradError, match="'slos' cannot.*not know `DeadTime`. Use engine="):
         choose(request, "slos")

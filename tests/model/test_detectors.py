@@ -25,6 +25,9 @@ class Afterpulsing(ClickDetector):
     def response(self, photons):
         return np.array([0, 0.9, 0, 0.1] if photons else [1.0])
 
+    def photon_range(self, reading):
+        return (1, inf) if reading else (0, 0)
+
 
 def test_two_photons_on_two_pixels():
     assert_allclose(
@@ -70,3 +73,13 @@ def test_a_response_must_be_a_distribution():
 
     with pytest.raises(FockgradError, match=r"`response`.*1 photon.*\[0.0, 0.8\]"):
         response_matrix(Leaky(), 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("max_reading", 1), ("deterministic", True), ("photon_range", ClickDetector.photon_range)],
+)
+def test_shortcuts_must_agree_with_the_response(name, value):
+    detector = type("Wrong", (Afterpulsing,), {name: value})()
+    with pytest.raises(FockgradError, match=f"contradicts its `{name}`"):
+        response_matrix(detector, 2)

@@ -30,14 +30,14 @@ class Node:
         self.value, self.accumulated = value, accumulated
 
     def cotangent(self) -> np.ndarray:
-        """The cotangent, to add to."""
+        """Return the cotangent, to add to."""
         if self.accumulated is None:
             self.accumulated = np.zeros_like(self.value)
         return self.accumulated
 
 
 def moves_of(target: np.ndarray, level: np.ndarray, size: int) -> Moves:
-    """Moves in the one layout that the kernels are compiled for."""
+    """Return moves in the one layout that the kernels are compiled for."""
     return Moves(np.array(target, np.int32, order="C"), np.array(level, np.uint16, order="C"), size)
 
 
@@ -46,13 +46,13 @@ STAY = moves_of(np.zeros((1, 1)), np.zeros((1, 1)), 1)
 
 @basis.cache_by_size(lambda modes, photons: 6 * modes * basis.size(modes, photons))
 def sector_moves(modes: int, photons: int) -> Moves:
-    """One more photon in each mode. The level is the new occupation."""
+    """Return the moves that add a photon to each mode. The level is the new occupation."""
     level = basis.sector(modes, photons) + 1
     return moves_of(basis.raised(modes, photons), level, int(basis.size(modes, photons + 1)))
 
 
 def capped_moves(caps: Sequence[int], photons: int) -> Moves:
-    """Like `sector_moves`, among the patterns within `caps`."""
+    """Return the moves of `sector_moves` among the patterns within `caps`."""
     before, after = (basis.capped(caps, n, n) for n in (photons, photons + 1))
     steps = np.eye(len(caps), dtype=np.int16)
     target = basis.lookup(after, (before[:, None] + steps).reshape(-1, len(caps)))
@@ -128,7 +128,7 @@ class Trace:
     def move(
         self, new: Node, old: Node, form: Node, moves: Moves, weights: np.ndarray, inner: int = 1
     ) -> None:
-        """new += sum_k form[:, k] move_k(old), on the axis that has `inner` entries after it."""
+        """Add sum_k form[:, k] move_k(old) to `new`, on the axis with `inner` entries after it."""
         batch = len(old.value)
         before, after = (batch, -1, len(moves.target), inner), (batch, -1, moves.size, inner)
         arguments = (moves.target, moves.level, weights, form.value, old.value.reshape(before))
@@ -146,7 +146,7 @@ class Trace:
         self.record(undo)
 
     def add(self, new: Node, old: Node, scale: float, factor: Node | None = None) -> None:
-        """new += scale * factor[:, 0] * old."""
+        """Add scale * factor[:, 0] * old to `new`."""
         factor = factor or Node(np.ones((len(old.value), 1), old.value.dtype))
         self.move(new, old, factor, STAY, np.array([scale], float), old.value[0].size)
 

@@ -100,7 +100,7 @@ class IdealSlosAmplitudes(Solver):
 
 @kernel
 def _drop(target: np.ndarray, level: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> None:
-    """lower(s) += sum_k (s_k + 1) upper(s + e_k)."""
+    """Add sum_k (s_k + 1) upper(s + e_k) to lower(s)."""
     for b in range(len(upper)):
         for j in range(len(target)):
             for k in range(target.shape[1]):
@@ -109,7 +109,7 @@ def _drop(target: np.ndarray, level: np.ndarray, upper: np.ndarray, lower: np.nd
 
 @kernel
 def _undrop(target: np.ndarray, level: np.ndarray, upper: np.ndarray, lower: np.ndarray) -> None:
-    """The transpose of `_drop`."""
+    """Apply the transpose of `_drop`."""
     for b in range(len(upper)):
         for j in range(len(target)):
             for k in range(target.shape[1]):

@@ -34,7 +34,7 @@ class NoisySlos(Solver):
     knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
-        """`full_rank` keeps an extra mode for every source, which a transmission's slope needs."""
+        """Lay out the registers. `full_rank` keeps a loss mode for every source, for its slope."""
         self.circuit, self.measured = circuit, circuit.measured(read)
         self.caps = list(circuit.number_heralds.values())
         self.seen = [*circuit.number_heralds, *self.measured]

@@ -56,7 +56,7 @@ class NoisyPass:
         return Node(node.value[source], node.cotangent()[source])
 
     def block(self, state: State, split: Split, dtype: DTypeLike) -> Node:
-        """The block of `split`, made of zeros if it is new."""
+        """Return the block of `split`, made of zeros if it is new."""
         if split not in state:
             sizes = map(basis.size, self.solver.widths[1:], split[1:])
             shape = (len(self.T), int(self.heralded[split[0]]), *map(int, sizes))
@@ -99,7 +99,7 @@ class NoisyPass:
         return new
 
     def ideal_photons(self) -> State:
-        """The amplitudes of the photons that always interfere."""
+        """Return the amplitudes of the photons that always interfere."""
         total = State()
         for photons, amplitude in self.circuit.inputs():
             counts = [0 if s in self.solver.noisy else n for s, n in enumerate(photons)]
@@ -126,7 +126,7 @@ class NoisyPass:
         return result
 
     def mix(self, state: State, depth: int) -> State:
-        """The distribution once the imperfect sources from number `depth` on have fired."""
+        """Return the distribution once the imperfect sources from number `depth` on have fired."""
         if depth == len(self.solver.noisy) or not state:
             return self._distribution(state)
         source = self.solver.noisy[depth]
@@ -148,7 +148,7 @@ class NoisyPass:
         return result
 
     def second_photons(self, result: State) -> State:
-        """The distribution with the second photons that g2 brings."""
+        """Return the distribution with the second photons that g2 brings."""
         for source in np.flatnonzero(self.circuit.p_second_photon).tolist():
             probability = self.circuit.p_second_photon[source]
             for _ in range(self.circuit.photons[source]):
@@ -157,7 +157,7 @@ class NoisyPass:
         return result
 
     def reverse(self) -> np.ndarray:
-        """The cotangent of T, once the last nodes have theirs."""
+        """Return the cotangent of T, once the last nodes have theirs."""
         self.trace.reverse()
         solver, T = self.solver, self.T
 

@@ -29,13 +29,13 @@ class Branch(NamedTuple):
 
 
 def distinct_patterns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct patterns of `table`, and the position of each pattern among them."""
+    """Return the distinct patterns of `table`, and the position of each pattern among them."""
     flat, place = basis.distinct(table.reshape(len(table), -1))
     return flat.reshape(len(flat), *table.shape[1:]), place
 
 
 def trimmed(branch: Branch, floor: float) -> list[Branch]:
-    """The branch without its patterns and columns of weight up to `floor`, if any is left."""
+    """Return the branch without patterns and columns of weight up to `floor`, if any is left."""
     heavy = abs(branch.vectors) ** 2 > floor
     rows, columns = heavy.any(axis=1), heavy.any(axis=0)
     if not rows.any():
@@ -46,7 +46,7 @@ def trimmed(branch: Branch, floor: float) -> list[Branch]:
 
 
 def joined(branches: Sequence[Branch], check: Check) -> Branch:
-    """The mixture of branches that have the same number of layers."""
+    """Return the mixture of branches that have the same number of layers."""
     if len(branches) == 1:
         return branches[0]
     table, place = distinct_patterns(np.concatenate([branch.table for branch in branches]))
@@ -61,7 +61,7 @@ def joined(branches: Sequence[Branch], check: Check) -> Branch:
 
 
 def _reduced(vectors: np.ndarray) -> np.ndarray:
-    """Columns that describe the same mixed state, as few as its rank."""
+    """Return columns that describe the same mixed state, as few as its rank."""
     if vectors.shape[1] == 1:
         return vectors
     used = vectors.any(axis=1)
@@ -100,7 +100,7 @@ def _compressed(branch: Branch, thorough: bool) -> Branch:
 
 
 def merged(branches: Iterable[Branch], check: Check, *, thorough: bool = False) -> list[Branch]:
-    """The same state, with one branch for each count of photons and of layers.
+    """Return the same state, with one branch for each count of photons and of layers.
 
     Columns are reduced to the rank where that is sure to pay, or everywhere if `thorough`.
     """

@@ -23,7 +23,7 @@ def _fixed_totals(circuit: Circuit) -> list[tuple[tuple[int, ...], int]]:
 
 
 def _outcomes(circuit: Circuit, modes: set[int], outcomes: float) -> float:
-    """The patterns that an ideal state is expected to need on the `modes` touched so far."""
+    """Return the patterns that an ideal state is expected to need on the `modes` touched so far."""
     totals = _fixed_totals(circuit)
     selected = {mode for group, _ in totals for mode in group}
     if not selected.issuperset(circuit.lit.intersection(circuit.output_modes)):

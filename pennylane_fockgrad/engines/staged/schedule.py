@@ -24,7 +24,7 @@ class Emission(NamedTuple):
     losses: list[int]  # The parameter indices of the losses that come before any gate.
 
     def limits(self, circuit: Circuit) -> list[tuple[int, int]]:
-        """The fewest and the most photons that it puts in each mode."""
+        """Return the fewest and the most photons that it puts in each mode."""
         if self.terms:
             return [(min(each), max(each)) for each in zip(*(counts for counts, _ in self.terms))]
         photons, p_second_photon = (
@@ -130,7 +130,7 @@ class _Gatherer:
 
 
 def _by_light_cone(stages: list[Stage]) -> list[Stage]:
-    """The stages, one past cone of a finished mode at a time, so that few modes are open."""
+    """Order the stages by the past cones of finished modes, so that few modes are open."""
     latest: dict[int, int] = {}
     parents = []
     for index, stage in enumerate(stages):
@@ -149,7 +149,7 @@ def _by_light_cone(stages: list[Stage]) -> list[Stage]:
 
 
 def _final_budgets(circuit: Circuit) -> dict[int, Budget]:
-    """The budget that holds each detected mode, from the conditions that do not overlap."""
+    """Return the budget that holds each detected mode, from the conditions that do not overlap."""
     budgets: dict[int, Budget] = {}
     for condition in circuit.conditions:
         if budgets.keys().isdisjoint(condition.modes):
@@ -196,7 +196,7 @@ def _add_budgets(stages: list[Stage], circuit: Circuit) -> None:
 
 
 def schedule(circuit: Circuit) -> list[Stage]:
-    """The stages, in the order in which to apply them."""
+    """Return the stages, in the order in which to apply them."""
     gatherer = _Gatherer(circuit)
     for kind, run in groupby(circuit.steps, key=lambda step: step.kind):
         if kind == HERALD:

@@ -32,7 +32,7 @@ def _binomial(count: int, probability: float) -> list[tuple[int, float]]:
 def source_probabilities(
     photons: int, p_indistinguishable: float, p_second_photon: float, transmission: float
 ) -> dict[tuple[int, int], float]:
-    """The probability of each (common, distinguishable) count of a source's surviving photons."""
+    """Return the probability of each (common, distinguishable) count of surviving photons."""
     probabilities: dict[tuple[int, int], float] = defaultdict(float)
     seconds = _binomial(photons, p_second_photon * transmission)
     for left, survival in _binomial(photons, transmission):
@@ -54,7 +54,7 @@ class Passage:
         self._known: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
 
     def outputs(self, photons: tuple[int, ...], check: Check) -> tuple[np.ndarray, np.ndarray]:
-        """The patterns that `photons` can end in, and their amplitudes."""
+        """Return the patterns that `photons` can end in, and their amplitudes."""
         if photons not in self._known:
             check(basis.size(self.matrix.shape[1], sum(photons)))
             patterns = basis.sector(self.matrix.shape[1], sum(photons))
@@ -84,7 +84,7 @@ class State:
             )
 
     def columns(self, modes: Sequence[int]) -> list[int]:
-        """The column of each mode, adding empty ones for new modes."""
+        """Return the column of each mode, adding empty ones for new modes."""
         if new := [mode for mode in modes if mode not in self.modes]:
             self.modes += new
             self.branches = [b._replace(table=_widened(b.table, len(new))) for b in self.branches]
@@ -228,7 +228,7 @@ class State:
 
 
 def _widened(array: np.ndarray, count: int, axis: int = -1) -> np.ndarray:
-    """A copy of `array` with `count` zeros more along `axis`."""
+    """Return a copy of `array` with `count` zeros more along `axis`."""
     shape = list(array.shape)
     shape[axis] = count
     return np.concatenate([array, np.zeros(shape, array.dtype)], axis=axis)
