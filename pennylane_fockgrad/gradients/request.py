@@ -66,11 +66,10 @@ class PlanRequest:
 
     def labels(self) -> dict[int, str]:
         """Return the name of each trainable scalar of a gate, by its parameter index."""
-        return {
-            index: label
-            for parameter in self.trainable
-            for index, label in zip(parameter.indices, parameter.labels())
-        }
+        labels: dict[int, str] = {}
+        for parameter in self.trainable:
+            labels.update(zip(parameter.indices, parameter.labels()))
+        return labels
 
     def select(self, argnum: Sequence[int] | None) -> Selection:
         """Return the scalars that the option `argnum` picks, which are all of them for None.

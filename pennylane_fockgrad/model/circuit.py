@@ -56,7 +56,8 @@ class Parameter(NamedTuple):
     def labels(self) -> list[str]:
         """Return a name for each entry, such as "2:RectangularMesh.weights[0, 1]"."""
         stem = f"{self.position}:{self.gate}.{self.name}"
-        return [stem + str(list(index)) if index else stem for index in np.ndindex(self.shape)]
+        entries = product(*(map(str, range(length)) for length in self.shape))
+        return [f"{stem}[{', '.join(entry)}]" if entry else stem for entry in entries]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
 
@@ -19,26 +18,17 @@ from .stencil import Stencil, Stencils
 from .transform import gpsr
 
 
-@cache
-def _multiples(spacing: int, count: int) -> tuple[int, ...]:
-    return tuple(range(spacing, spacing * count + 1, spacing))
-
-
-def _entry(label: str, spectrum: Spectrum, stencil: Stencil, parameters: FloatArray) -> PlanEntry:
-    """Return the row of the plan that shows one parameter's stencil, at the first sample."""
+def _columns(
+    spectrum: Spectrum, stencil: Stencil, parameters: FloatArray
+) -> tuple[tuple[int, ...], FloatArray, FloatArray, str]:
+    """Return the frequencies, shifts, coefficients and reason of a stencil's first sample."""
     (index,), (absolute,), nodes = stencil.indices, stencil.absolute, stencil.nodes[0, :, 0]
     frequencies: tuple[int, ...] = ()
     if isinstance(spectrum, AngleSpectrum):
-        frequencies = _multiples(spectrum.spacing, spectrum.n_frequencies)
+        frequencies = tuple(spectrum.spacing * k for k in range(1, spectrum.n_frequencies + 1))
+    shifts = nodes - parameters[0, index] if absolute else nodes
     error = f"; off by at most {stencil.error_bound:.2g}" if stencil.error_bound else ""
-    return PlanEntry(
-        label,
-        frequencies,
-        nodes - parameters[0, index] if absolute else nodes,
-        stencil.weights[0, 0],
-        spectrum.reason + error,
-        stencil=stencil,
-    )
+    return frequencies, shifts, stencil.weights[0, 0], spectrum.reason + error
 
 
 def _coefficient_entry(number: int) -> PlanEntry:
@@ -77,10 +67,13 @@ class Gpsr(JacobianMethod):
         found = stencils.derivatives()
         with suppress(FockgradError):  # The plan is where a user learns what budget is enough.
             found = stencils.with_shots(found)
-        entries = [
-            _entry(labels[index], stencils.spectra[index], stencil, parameters)
-            for index, stencil in zip(stencils.indices, found)
-        ]
+        entries, columns = [], {}
+        for index, stencil in zip(stencils.indices, found):
+            # The thousands of angles in a mesh share a few rules, each of which is laid out once.
+            key = (spectrum := stencils.spectra[index]), id(stencil.weights), stencil.error_bound
+            if key not in columns:
+                columns[key] = _columns(spectrum, stencil, parameters)
+            entries.append(PlanEntry(labels[index], *columns[key], stencil=stencil))
         return ShiftPlan(
             (*entries, *map(_coefficient_entry, stencils.coefficients)),
             unreduced_circuits(request.circuit, stencils.indices),
