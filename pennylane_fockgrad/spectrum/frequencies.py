@@ -8,6 +8,7 @@ degree, or little is read where its light ends (its future light cone).
 from collections.abc import Collection, Sequence
 from functools import cache
 from math import gcd
+from operator import itemgetter
 from typing import NamedTuple
 
 from ..lowering.measurements import Measurement
@@ -64,6 +65,10 @@ class LossPolynomial(NamedTuple):
 Spectrum = AngleSpectrum | LossPolynomial
 
 
+_count_of = itemgetter(0)  # Of a `Bound`.
+
+
+@cache
 def _photons(count: int) -> str:
     return "1 photon" if count == 1 else f"{count} photons"
 
@@ -80,6 +85,12 @@ class _Bounds:
         self.degree = max(monomial.degree(-1, 0) for monomial in self.monomials)
         self.reaching = cache(circuit.max_photons)
         self.future = cache(self._future)
+        self.unreduced = self.total, f"no reduction: the circuit holds {_photons(self.total)}"
+        self.by_degree: list[Bound] = []
+        if "degree" in reductions and self.degree <= self.total:
+            self.by_degree = [
+                (int(self.degree), f"degree: the observable has degree {self.degree}")
+            ]
         conditioned = frozenset(mode for each in circuit.conditions for mode in each.modes)
         read = conditioned.union(*(measurement.modes for measurement in measurements))
         unresolved = circuit.unresolved & read
@@ -120,12 +131,10 @@ class _Bounds:
         found = []
         if "past_cone" in self.reductions:
             found.append(self._past(cone, cone.confined))
-        if "degree" in self.reductions and self.degree <= self.total:
-            found.append((int(self.degree), f"degree: the observable has degree {self.degree}"))
+        found += self.by_degree
         if "future_cone" in self.reductions:
             found.append(self.future(cone.future, cone.only))
-        found.append((self.total, f"no reduction: the circuit holds {_photons(self.total)}"))
-        count, reason = min(found, key=lambda bound: bound[0])
+        count, reason = min([*found, self.unreduced], key=_count_of)
         for mask, note in self.notes if count else ():
             if mask & cone.future & ~cone.only:
                 reason += f"; {note}"
@@ -154,7 +163,7 @@ class _Bounds:
 
     def transmission(self, cone: Cone) -> LossPolynomial:
         """Return the polynomial of a transmission that acts on the cone's modes."""
-        found = [(self.total, f"no reduction: the circuit holds {_photons(self.total)}")]
+        found = [self.unreduced]
         if "past_cone" in self.reductions:
             found.insert(0, self._past(cone, 0))
         for name, modes in (("future_cone", cone.future), ("degree", -1)):
@@ -162,7 +171,7 @@ class _Bounds:
             if name in self.reductions and order <= self.total:
                 text = f"{name.replace('_', ' ')}: the observable has degree {order}"
                 found.insert(0, (int(order), text))
-        count, reason = min(found, key=lambda bound: bound[0])
+        count, reason = min(found, key=_count_of)
         if self.phase(cone)[0] == 0:
             return LossPolynomial(count, False, f"{reason}; a polynomial in the transmission")
         return LossPolynomial(2 * count, True, f"{reason}; a polynomial in its square root")
