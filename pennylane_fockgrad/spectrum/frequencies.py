@@ -83,7 +83,7 @@ class _Bounds:
         self.monomials = monomials(circuit, measurements)
         self.total = circuit.max_photons()
         self.degree = max(monomial.degree(-1, 0) for monomial in self.monomials)
-        self.reaching = cache(circuit.max_photons)
+        self.past = cache(self._past)
         self.future = cache(self._future)
         self.unreduced = self.total, f"no reduction: the circuit holds {_photons(self.total)}"
         self.by_degree: list[Bound] = []
@@ -119,18 +119,18 @@ class _Bounds:
         lost = ", lost ones included" if (cone & ~only) >> len(self.circuit.wires) else ""
         return top, f"future cone: at most {_photons(top)} can end there{lost}"
 
-    def _past(self, cone: Cone, confined: int) -> Bound:
+    def _past(self, reach: int, confined: int, present: int) -> Bound:
         """Bound a phase by how much the number of photons in it can vary."""
-        count = max(min(self.reaching(cone.reach, confined), cone.present), 0)
+        count = max(min(self.circuit.max_photons(reach, confined), present), 0)
         if count:
             return count, f"past cone: {_photons(count)} can reach it"
-        return 0, f"past cone: {'its photon number is fixed' if cone.reach else 'it is dark'}"
+        return 0, f"past cone: {'its photon number is fixed' if reach else 'it is dark'}"
 
     def phase(self, cone: Cone) -> Bound:
         """Return the top frequency of a common phase on the cone's modes."""
         found = []
         if "past_cone" in self.reductions:
-            found.append(self._past(cone, cone.confined))
+            found.append(self.past(cone.reach, cone.confined, cone.present))
         found += self.by_degree
         if "future_cone" in self.reductions:
             found.append(self.future(cone.future, cone.only))
@@ -165,7 +165,7 @@ class _Bounds:
         """Return the polynomial of a transmission that acts on the cone's modes."""
         found = [self.unreduced]
         if "past_cone" in self.reductions:
-            found.insert(0, self._past(cone, 0))
+            found.insert(0, self.past(cone.reach, 0, cone.present))
         for name, modes in (("future_cone", cone.future), ("degree", -1)):
             order = max(monomial.half_order(modes) for monomial in self.monomials)
             if name in self.reductions and order <= self.total:

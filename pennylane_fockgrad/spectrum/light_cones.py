@@ -8,6 +8,7 @@ second. Sets of sources and of outputs are bit masks.
 from collections import defaultdict
 from collections.abc import Container
 from dataclasses import dataclass
+from operator import attrgetter
 
 from ..model.circuit import Circuit
 from ..model.reach import advance, elsewhere, union
@@ -41,8 +42,7 @@ class Cone:
     only: int = 0
 
 
-def _driver(step: Step) -> tuple[int, int]:
-    return step.kind, step.parameter_index
+_driver = attrgetter("kind", "parameter_index")  # Of a step.
 
 
 def _joint_modes(steps: tuple[Step, ...], position: int) -> tuple[int, ...]:
@@ -52,7 +52,7 @@ def _joint_modes(steps: tuple[Step, ...], position: int) -> tuple[int, ...]:
         return ()
     while end < len(steps) and _driver(steps[end]) == driver:
         end += 1
-    return tuple(step.modes[0] for step in steps[position:end])
+    return tuple([step.modes[0] for step in steps[position:end]])
 
 
 def _look_back(circuit: Circuit, indices: Container[int]) -> tuple[list[Cone], list[int]]:
