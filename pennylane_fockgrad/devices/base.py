@@ -5,7 +5,6 @@ framework.
 """
 
 import uuid
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,8 +15,9 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import ShotsLike
 from pennylane.tape import QuantumScript
 
+from ..engines.simulator import Settings, Simulator
 from ..errors import FockgradError
-from ..execution.evaluation import evaluate_together
+from ..execution.evaluation import evaluate_ahead, evaluate_together
 from ..execution.function import CircuitFunction
 from ..execution.interfaces import interface_of
 from ..execution.outputs import Outputs
@@ -27,12 +27,19 @@ from ..gradients.finite_diff import adapted
 from ..gradients.method import Best, NoGradient, find_method
 from ..gradients.shift.scalar_tapes import TransformedTapes
 from ..lowering.lower import lower
+from ..model.arrays import FloatArray
 from ..model.backend import Backend
+from ..model.circuit import Circuit
+from ..model.limits import limits
+from ..model.quantities import SUCCESS
 from ..ops.observables import DiagonalObservable, parts_of
-from ..tensors import ResultTree, WiresLike, framework_of, is_traced
+from ..tensors import ResultTree, WiresLike, framework_of, is_abstract, is_traced
 from .options import Seed, randomness
 
 _NO_GRADIENT = NoGradient({})
+
+#: The predicted seconds that a plan may spend on estimating its kept runs.
+_MAX_ESTIMATE_SECONDS = 5.0
 
 
 class _Uncached(QuantumScript):
@@ -77,6 +84,16 @@ class PhotonicDevice(Device):
     def backend(self) -> Backend:
         """Return the back end for one execution and its derivatives."""
         raise NotImplementedError
+
+    def kept_shares(self, circuit: Circuit, parameters: FloatArray) -> FloatArray:
+        """Return the share of shots that is expected to be kept at each parameter vector.
+
+        It comes from an exact simulation here, whatever the device runs on.
+        """
+        simulator = Simulator(Settings("auto", limits(None, _MAX_ESTIMATE_SECONDS), None, False))
+        result = simulator.run(circuit, (SUCCESS,), parameters, shots=None, seed=0)
+        success = result.values[0].ravel() * np.exp(result.log_scale)
+        return self.backend().kept_shares(circuit, parameters, success)
 
     def optical_wires(self, tape: QuantumScript) -> qml.wires.Wires | None:
         """Return the wires of the optics that `tape` runs on, or None to take the tape's."""
@@ -144,19 +161,20 @@ class PhotonicDevice(Device):
     def _outputs(
         self, functions: Sequence[CircuitFunction], jitted: bool, convert: Convert
     ) -> list[Outputs]:
-        """Call each function in the framework that traces it, and run the others in groups."""
-        outputs: dict[CircuitFunction, Outputs] = {}
-        groups = defaultdict(list)
+        """Call each function in the framework that traces it, and run the others together."""
         needs_jax = jitted or self._traced_key is not None
+        if len(functions) > 1 and functions[0].backend.queued and not needs_jax:
+            evaluate_ahead([f for f in functions if not any(map(is_abstract, f.values))], self._rng)
+        outputs: dict[CircuitFunction, Outputs] = {}
         for function in functions:
             if needs_jax or function.values:
                 interface = interface_of("jax" if needs_jax else framework_of(function.values[0]))
                 flat = interface.call(function, self._rng, self._traced_key)
                 outputs[function] = function.unpack(flat)
-            else:
-                groups[function.circuit, function.quantities, len(function.shots)].append(function)
-        for group in groups.values():
-            for function, found in zip(group, evaluate_together(group, self._rng)):
+            elif function.outputs is not None:
+                outputs[function] = function.outputs.map(convert)
+        if rest := [function for function in functions if function not in outputs]:
+            for function, found in zip(rest, evaluate_together(rest, self._rng)):
                 outputs[function] = found.map(convert)
         return [outputs[function] for function in functions]
 
@@ -178,7 +196,7 @@ class PhotonicDevice(Device):
             convert = interface_of(framework).convert
         outputs = self._outputs(functions, config.interface.value == "jax-jit", convert)
         results = tuple(
-            assemble(function.lowered, function.shots, found, convert)
+            assemble(function.lowered, function.shots, function.quantities, found, convert)
             for function, found in zip(functions, outputs)
         )
         if self.tracker.active:

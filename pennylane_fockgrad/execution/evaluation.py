@@ -4,6 +4,7 @@ Every framework's primitive calls this. It runs circuits on the back end, tells 
 of them, and hands each derivative to the gradient method.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import cast
 
@@ -13,14 +14,19 @@ from ..errors import HeraldError
 from ..gradients.base import JacobianMethod, PerQuantity, VjpMethod
 from ..gradients.checks import check_rounding
 from ..model.arrays import FloatArray, IntArray
+from ..model.backend import RunRequest, RunResult
 from ..model.circuit import Circuit
 from ..model.quantities import Amplitudes
-from ..tensors import Tensor, to_numpy
+from ..tensors import Tensor, framework_of, to_numpy
 from .function import Active, Axes, CircuitFunction
 from .outputs import Outputs
 
 #: Below this scaled success probability, the back end is asked whether it is really 0.
 _DOUBTFUL_SUCCESS = 1e-9
+
+
+def _seed(shots: IntArray | None, rng: np.random.Generator) -> int:
+    return 0 if shots is None else int(rng.integers(2**63))
 
 
 def _run(
@@ -30,13 +36,19 @@ def _run(
     shots: IntArray | None,
     rng: np.random.Generator,
 ) -> Outputs:
-    """Run `circuit` for each parameter vector. The tracker counts each as one execution."""
-    tracker, seed = function.tracker, 0 if shots is None else int(rng.integers(2**63))
-    result = function.backend.run(circuit, function.quantities, parameters, shots=shots, seed=seed)
+    """Run `circuit` for each parameter vector."""
+    backend, seed = function.backend, _seed(shots, rng)
+    result = backend.run(circuit, function.quantities, parameters, shots=shots, seed=seed)
+    return _tracked(function, result, shots)
+
+
+def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | None) -> Outputs:
+    """Return the outputs of a run. The tracker counts each parameter vector as one execution."""
+    tracker = function.tracker
     if tracker.active:
         tracker.update(batches=1)
         tracker.record()
-        for k in range(len(parameters)):
+        for k in range(len(result.log_scale)):
             spent = {} if shots is None else {"shots": int(shots[k].sum())}
             tracker.update(simulations=1, executions=1, **spent)
             tracker.record()
@@ -97,17 +109,44 @@ def _checked(function: CircuitFunction, parameters: FloatArray, outputs: Outputs
 def evaluate_together(
     functions: Sequence[CircuitFunction], rng: np.random.Generator
 ) -> list[Outputs]:
-    """Evaluate, in one run, functions with no operands and the same circuit and quantities."""
-    first, vectors = functions[0], [function.parameter_vectors(()) for function in functions]
-    shots = [each for function in functions if (each := function.batch_shots()) is not None]
-    joint = _run(first, first.circuit, np.vstack(vectors), np.vstack(shots) if shots else None, rng)
-    found, start = [], 0
-    for function, own in zip(functions, vectors):
-        part = slice(start, start := start + len(own))
-        values = tuple(array[part] for array in joint.values)
-        outputs = Outputs(values, joint.log_scale[part], function.success_position)
-        found.append(_checked(function, own, outputs))
-    return found
+    """Evaluate functions that share a back end, at their own values and in one call of it."""
+    vectors = {function: function.parameter_vectors(function.values) for function in functions}
+    groups, requests, found = defaultdict(list), [], {}
+    for function in functions:
+        groups[function.circuit, function.quantities, len(function.shots)].append(function)
+    for (circuit, quantities, entries), group in groups.items():
+        own = [each for function in group if (each := function.batch_shots()) is not None]
+        shots = np.vstack(own) if entries else None
+        parameters = np.vstack([vectors[function] for function in group])
+        requests.append(RunRequest(circuit, quantities, parameters, shots, _seed(shots, rng)))
+    results = functions[0].backend.run_together(requests)
+    for group, request, result in zip(groups.values(), requests, results):
+        joint, start = _tracked(group[0], result, request.shots), 0
+        for function in group:
+            part = slice(start, start := start + len(vectors[function]))
+            values = tuple(array[part] for array in joint.values)
+            outputs = Outputs(values, joint.log_scale[part], function.success_position)
+            found[function] = _checked(function, vectors[function], outputs)
+    return [found[function] for function in functions]
+
+
+def evaluate_ahead(functions: Sequence[CircuitFunction], rng: np.random.Generator) -> None:
+    """Find the outputs of several functions in one job, before their frameworks ask for each.
+
+    The budget must cover their gradients too. Under torch that is not known to be due: the shifted
+    tapes of `gpsr` require a gradient there, in case a second derivative follows.
+    """
+    if not functions:
+        return
+    if (backend := functions[0].backend).budgeted:
+        due = [f for f in functions if f.values and framework_of(f.values[0]) != "torch"]
+        each = (
+            f.gradient_shots(tuple(f.differentiated), f.parameter_vectors(f.values)) for f in due
+        )
+        if shots := sum(each):
+            backend.check_budget(shots, "The gradient of these circuits, with their values,")
+    for function, outputs in zip(functions, evaluate_together(functions, rng)):
+        function.outputs = outputs
 
 
 class Evaluation:
@@ -121,7 +160,7 @@ class Evaluation:
     ) -> None:
         self.function, self.rng = function, rng
         self.parameters = function.parameter_vectors(values)
-        self._outputs: Outputs | None = None
+        self._outputs = function.outputs
         self._derivatives: dict[Axes, PerQuantity] = {}
 
     # What the frameworks ask for.
@@ -135,11 +174,18 @@ class Evaluation:
             function.last_scale = parameters, self._outputs.log_scale
         return self._outputs
 
-    def flat(self, axes: Axes) -> tuple[np.ndarray, ...]:
-        """Return each quantity's derivative in `axes`, or with no axes, the packed outputs."""
+    def flat(self, axes: Axes, due: Active | None = None) -> tuple[np.ndarray, ...]:
+        """Return each quantity's derivative in `axes`, or with no axes, the packed outputs.
+
+        `due` are the operands whose gradient will follow the outputs. By default, all are.
+        """
         if not axes:
+            if self._outputs is None:
+                self._check_budget(tuple(self.function.differentiated) if due is None else due)
             return self.outputs().pack()
         if axes not in self._derivatives:
+            if self._outputs is None and len(axes) == 1:
+                self._check_budget(axes[0])
             method = cast(JacobianMethod, self.function.method_for(axes))
             self._derivatives[axes] = method.jacobian(self.function.request(axes), self)
         return self._derivatives[axes]
@@ -186,6 +232,22 @@ class Evaluation:
         if not self.function.circuit.conditioned:
             return cotangents
         return _scaled(self.function, cotangents, self._log_scale())
+
+    def _check_budget(self, active: Active) -> None:
+        """Refuse a gradient that the budget cannot cover, before its value is paid for.
+
+        Under jit the two are callbacks that come in either order, and only the first one checks.
+        """
+        function = self.function
+        if not (function.backend.budgeted and active):
+            return
+        afforded, function.afforded = function.afforded, None
+        if afforded is not None and np.array_equal(afforded, self.parameters):
+            return
+        if shots := function.gradient_shots(active, self.parameters):
+            what = "The parameters are being differentiated, and the gradient with its value"
+            function.backend.check_budget(shots, what)
+            function.afforded = self.parameters
 
     def _log_scale(self) -> FloatArray:
         """Return the outputs' log scale. Under jit, another callback has usually just found it."""

@@ -5,6 +5,7 @@ with an `Evaluation` of its own.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from math import prod
 from typing import NamedTuple
@@ -12,13 +13,15 @@ from typing import NamedTuple
 import numpy as np
 import pennylane as qml
 
+from ..errors import FockgradError
 from ..gradients.base import GradientMethod, JacobianMethod, VjpMethod
+from ..gradients.cost import GradientCost
 from ..gradients.request import GradientRequest
 from ..lowering.lower import Lowered
 from ..lowering.parameters import is_batched, parameter_vectors
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import Backend
-from ..model.quantities import Samples
+from ..model.quantities import Samples, Tally
 from ..readout.exact import width
 from ..tensors import Tensor, is_traced, shape_of, to_numpy
 from .outputs import Outputs
@@ -68,6 +71,8 @@ class CircuitFunction:
         needs_success: Whether the results are undefined unless some run is kept.
         normalises: Whether they are then exact, so that their scale is the success probability.
         last_scale: The parameter vectors that were evaluated last, and their log scale.
+        outputs: The outputs at `values`, if they were found together with other functions'.
+        afforded: The parameter vectors whose gradient has just passed the budget's check.
     """
 
     def __init__(
@@ -81,13 +86,15 @@ class CircuitFunction:
     ) -> None:
         self.lowered, self.shots, self.backend, self.tracker = lowered, shots, backend, tracker
         self.method, self.max_order = method, max_order
-        self.quantities, self.success_position = quantities_of(lowered, shots)
+        self.quantities, self.success_position = quantities_of(lowered, shots, backend.keeps_counts)
         self.circuit, self.batch = lowered.circuit, lowered.batch or 1
         kinds = {measurement.kind for measurement in lowered.measurements} - {"success"}
         shifted = any(measurement.shifted for measurement in lowered.measurements)
         self.needs_success = self.circuit.conditioned and bool(kinds) and not shifted
         self.normalises = self.needs_success and not shots
         self.last_scale: tuple[FloatArray, FloatArray] | None = None
+        self.outputs: Outputs | None = None
+        self.afforded: FloatArray | None = None
         self.operands: list[Operand] = []
         self.values: list[Tensor] = []
         self._constants = list(lowered.values)
@@ -138,7 +145,7 @@ class CircuitFunction:
         lengths = (sum(len(self.operands[k].indices) for k in active) for active in axes)
         leading = (*lengths, self.batch, max(len(self.shots), 1))
         return [
-            ArraySpec((*leading, size), int if isinstance(quantity, Samples) else float)
+            ArraySpec((*leading, size), int if isinstance(quantity, Samples | Tally) else float)
             for quantity, size in zip(self.quantities, self._sizes)
         ]
 
@@ -178,6 +185,14 @@ class CircuitFunction:
         if axes not in self._methods:
             self._methods[axes] = self.method.resolve(self.request(axes))
         return self._methods[axes]
+
+    def gradient_shots(self, active: Active, parameters: FloatArray) -> int:
+        """Return the shots of the value and its gradient in `active`, or 0 if it has none."""
+        if self.shots and active:
+            with suppress(FockgradError):  # It is raised again if that gradient is really taken.
+                if isinstance(method := self.method_for((active,)), JacobianMethod):
+                    return GradientCost(method, self.request((active,)), parameters).shots
+        return 0
 
     def to_operands(self, gradient: Tensor, active: Active) -> list[Tensor]:
         """Split `gradient`, of shape (indices, batch), into the shapes of the operands."""

@@ -25,9 +25,10 @@ from ..model.quantities import (
     Operator,
     Quantity,
     Samples,
+    Tally,
     eigenvalues,
 )
-from ..readout.outcomes import outcome_table
+from ..readout.outcomes import Outcomes, outcome_table
 from ..tensors import (
     ResultTree,
     Tensor,
@@ -89,15 +90,28 @@ def _quantity(measurement: Measurement, shots: Sequence[int]) -> Quantity:
     return (Amplitudes if measurement.kind == "state" else Distribution)(measurement.modes)
 
 
+def _is_tallied(measurement: Measurement, lowered: Lowered, shots: Sequence[int]) -> bool:
+    """Say whether these are counts that have fewer outcomes than shots."""
+    if not (measurement.kind == "counts" and measurement.diagonal and measurement.modes and shots):
+        return False
+    return Outcomes(lowered.circuit, measurement.modes).estimate < max(shots)
+
+
 def quantities_of(
-    lowered: Lowered, shots: Sequence[int]
+    lowered: Lowered, shots: Sequence[int], keeps_counts: bool = False
 ) -> tuple[tuple[Quantity, ...], int | None]:
     """Return what to ask of a back end, and the position of the success probability in that.
 
     Each other measurement has one quantity, in their order. The success probability follows them if
     it is measured or divided by, and otherwise its position is None.
     """
-    own = tuple(_quantity(each, shots) for each in lowered.measurements if each.kind != "success")
+    own = tuple(
+        Tally(each.modes)
+        if keeps_counts and _is_tallied(each, lowered, shots)
+        else _quantity(each, shots)
+        for each in lowered.measurements
+        if each.kind != "success"
+    )
     if lowered.circuit.conditioned or len(own) < len(lowered.measurements):
         return (*own, SUCCESS), len(own)
     return own, None
@@ -128,15 +142,18 @@ def _observed(measurement: Measurement, readings: IntArray) -> FloatArray | IntA
     return values.astype(np.int64) if whole and not (values % 1).any() else values
 
 
-def _counts(measurement: Measurement, lowered: Lowered, samples: IntArray) -> dict[Outcome, int]:
+def _counts(
+    measurement: Measurement, lowered: Lowered, rows: IntArray, tally: IntArray
+) -> dict[Outcome, int]:
+    """Return the result of `qml.counts`, from distinct readings and how often each occurred."""
+
     def keys(readings: IntArray) -> list[Outcome]:
         if measurement.polynomial:
             return _observed(measurement, readings).tolist()
         return list(map(tuple, readings.tolist()))
 
     seen: Counter[Outcome] = Counter()
-    rows, index = distinct(samples)
-    for key, count in zip(keys(rows), np.bincount(index).tolist()):
+    for key, count in zip(keys(rows[tally > 0]), tally[tally > 0].tolist()):
         seen[key] += count
     if measurement.all_outcomes:
         listed = keys(outcome_table(lowered.circuit, measurement.modes))
@@ -151,27 +168,41 @@ def _counts(measurement: Measurement, lowered: Lowered, samples: IntArray) -> di
 
 
 def _draws(
-    measurement: Measurement, lowered: Lowered, flat: Tensor, shots: int, convert: Convert
+    measurement: Measurement,
+    quantity: Quantity,
+    lowered: Lowered,
+    flat: Tensor,
+    shots: int,
+    convert: Convert,
 ) -> ResultTree:
     """Return the samples or counts of one shot entry, from `flat` of shape (batch, size)."""
     circuit, batched = lowered.circuit, lowered.batch is not None
     ragged = circuit.conditioned and not circuit.until_success
     width = len(measurement.modes)
-    samples = flat.reshape(len(flat), -1, max(width, 1))[:, :shots]
+
+    def samples(array: Tensor) -> Tensor:
+        return array.reshape(len(array), -1, max(width, 1))[:, :shots]
 
     def typed(values: Tensor) -> Tensor:
         return values if measurement.dtype is None else qml.math.cast(values, measurement.dtype)
 
     if measurement.kind == "sample" and not measurement.polynomial and not ragged:
-        return typed((samples if batched else samples[0])[..., :width])
+        return typed(samples(flat)[slice(None) if batched else 0, ..., :width])
     if is_abstract(flat):
         raise FockgradError(
             f"This `qml.{measurement.kind}` cannot be traced by jax.jit or jax.vmap: only samples "
             "of wires, without heralds, can. Call it outside them, or measure `qml.probs`."
         )
-    rows = [each[each[:, 0] >= 0, :width] for each in to_numpy(samples)]
+    if isinstance(quantity, Tally):
+        table = outcome_table(circuit, measurement.modes)
+        tallies = tuple(_counts(measurement, lowered, table, each) for each in to_numpy(flat))
+        return tallies if batched else tallies[0]
+    rows = [each[each[:, 0] >= 0, :width] for each in samples(to_numpy(flat))]
     if measurement.kind == "counts":
-        results: list[ResultTree] = [_counts(measurement, lowered, each) for each in rows]
+        results: list[ResultTree] = [
+            _counts(measurement, lowered, table, np.bincount(index))
+            for table, index in map(distinct, rows)
+        ]
     else:
         results = [
             _observed(measurement, each) if measurement.polynomial else typed(each) for each in rows
@@ -192,24 +223,31 @@ def _value(measurement: Measurement, quantity: Tensor, divisor: Tensor | None) -
 
 
 def assemble(
-    lowered: Lowered, shots: Sequence[int], outputs: Outputs, convert: Convert
+    lowered: Lowered,
+    shots: Sequence[int],
+    asked: Sequence[Quantity],
+    outputs: Outputs,
+    convert: Convert,
 ) -> ResultTree:
-    """Return the tape's result as PennyLane nests it, from the quantities of `quantities_of`."""
+    """Return the tape's result as PennyLane nests it, from what `quantities_of` `asked` for."""
     success, divisor = cast(Tensor, outputs.success), None
     if lowered.circuit.conditioned:
         divisor = qml.math.where(success == 0, qml.math.ones_like(success), success)
-    quantities, columns = iter(outputs.values), []
+    quantities, columns = zip(asked, outputs.values), []
     sample = slice(None) if lowered.batch else 0
     for measurement in lowered.measurements:
         if measurement.kind in ("sample", "counts"):
-            flat = next(quantities)
+            quantity, flat = next(quantities)
             columns.append(
-                [_draws(measurement, lowered, flat[:, k], n, convert) for k, n in enumerate(shots)]
+                [
+                    _draws(measurement, quantity, lowered, flat[:, k], n, convert)
+                    for k, n in enumerate(shots)
+                ]
             )
             continue
         if measurement.kind == "success":
             value = success[..., 0] * qml.math.exp(outputs.log_scale)[:, None]
         else:
-            value = _value(measurement, next(quantities), divisor)
+            value = _value(measurement, next(quantities)[1], divisor)
         columns.append([value[sample, k] for k in range(max(len(shots), 1))])
     return unwrap_single([unwrap_single(row) for row in zip(*columns)])

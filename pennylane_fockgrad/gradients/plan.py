@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from html import escape
 
 from ..model.arrays import FloatArray
+from .cost import GradientCost
 from .shift.stencil import Stencil
 from .shots import check_accuracy, shots_needed
 
@@ -56,6 +57,7 @@ class ShiftPlan:
     Attributes:
         entries: A `PlanEntry` for each trainable scalar, in the circuit's order.
         baseline_shifts: The number of shifted circuits with no reduction.
+        cost: The circuits, shots and kept runs of the whole gradient, if the QNode has shots.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock"))
@@ -71,6 +73,7 @@ class ShiftPlan:
     entries: tuple[PlanEntry, ...]
     baseline_shifts: int
     _allocation: str = field(default="weighted")
+    cost: GradientCost | None = field(default=None, kw_only=True)
 
     @property
     def total_shifts(self) -> int:
@@ -130,7 +133,7 @@ class ShiftPlan:
         return (
             f"{self.total_shifts} shifted circuits for {len(self.entries)} parameter(s); "
             f"{self.baseline_shifts} with no reduction"
-        )
+        ) + ("" if self.cost is None else f"\n{self.cost!r}")
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -146,4 +149,4 @@ class ShiftPlan:
             "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
             for tag, row in zip(["th"] + ["td"] * len(self.entries), self._rows())
         )
-        return f"<table><caption>{self._summary()}</caption>{rows}</table>"
+        return f"<table><caption>{escape(self._summary())}</caption>{rows}</table>"

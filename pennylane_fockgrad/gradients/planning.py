@@ -1,6 +1,7 @@
 """`fg.shift_plan`: ask a QNode's gradient method which circuits it would run, and run none."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..lowering.lower import lower
 from ..lowering.record import check_qnode
 from ..lowering.trainable import record_trainable
 from .base import JacobianMethod
+from .cost import GradientCost, KeptShares
 from .method import planning_method
 from .options import ShiftOptions
 from .plan import ShiftPlan
@@ -18,7 +20,10 @@ from .shift.scalar_tapes import native_tape
 
 
 def plan_tape(
-    tape: qml.tape.QuantumScript, wires: Sequence[Hashable] | None, method: JacobianMethod
+    tape: qml.tape.QuantumScript,
+    wires: Sequence[Hashable] | None,
+    method: JacobianMethod,
+    kept_shares: KeptShares | None = None,
 ) -> ShiftPlan:
     """Return `method`'s plan for the trainable parameters of `tape`, on a device's `wires`."""
     tape = native_tape(tape)
@@ -28,7 +33,10 @@ def plan_tape(
     # A transmission's rule depends on its value. Under `jax.jit` the plan shows a typical one.
     losses = [i for p in request.trainable if p.kind == "transmission" for i in p.indices]
     parameters[:, losses] = np.nan_to_num(parameters[:, losses], nan=0.5)
-    return method.plan(request, parameters)
+    plan = method.plan(request, parameters)
+    if not request.shots:
+        return plan
+    return replace(plan, cost=GradientCost(method, request, parameters, kept_shares))
 
 
 def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callable[..., ShiftPlan]:
@@ -37,7 +45,8 @@ def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callab
     A parameter with R frequencies takes 2R shifted circuits. The plan covers the parameters that
     come from trainable arguments. Where no argument is marked as trainable, as with JAX and plain
     numpy, every real positional argument counts. It is the plan of the QNode's `diff_method` if
-    that runs shifted circuits, and otherwise that of `gpsr`.
+    that runs shifted circuits, and otherwise that of `gpsr`. With shots, it also says how many
+    circuits and shots the gradient takes, and how many kept runs to expect.
 
     Args:
         qnode: The QNode.
@@ -62,6 +71,7 @@ def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callab
     method = planning_method(qnode, gpsr_options)
 
     def wrapper(*args: object, **kwargs: object) -> ShiftPlan:
-        return plan_tape(record_trainable(qnode, args, kwargs), qnode.device.wires, method)
+        tape, device = record_trainable(qnode, args, kwargs), qnode.device
+        return plan_tape(tape, device.wires, method, getattr(device, "kept_shares", None))
 
     return wrapper

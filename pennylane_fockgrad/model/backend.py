@@ -49,11 +49,31 @@ class RunResult(NamedTuple):
         )
 
 
+class RunRequest(NamedTuple):
+    """The arguments of one call of `Backend.run`."""
+
+    circuit: Circuit
+    quantities: tuple[Quantity, ...]
+    parameters: FloatArray
+    shots: IntArray | None
+    seed: int
+
+
 class Backend(ABC):
     """Computes quantities of circuits. It lives for one execution and its derivatives.
 
     Only `run` is required. It may be given circuits other than the user's.
+
+    Attributes:
+        queued: Whether each call waits in a queue as a job, so that callers should bring all their
+            circuits at once, however much memory that takes.
+        budgeted: Whether `check_budget` may refuse anything.
+        keeps_counts: Whether it can give a `Tally`, so that counts need no list of samples.
     """
+
+    queued = False
+    budgeted = False
+    keeps_counts = False
 
     @abstractmethod
     def run(
@@ -74,6 +94,23 @@ class Backend(ABC):
             shots: Shape (vectors, shot entries), or None for exact results.
             seed: It fixes the draws.
         """
+
+    def run_together(self, requests: Sequence[RunRequest]) -> list[RunResult]:
+        """Return the result of `run` for each request. A queued back end makes one job of them."""
+        return [
+            self.run(circuit, quantities, parameters, shots=shots, seed=seed)
+            for circuit, quantities, parameters, shots, seed in requests
+        ]
+
+    def check_budget(self, shots: int, what: str) -> None:
+        """Refuse `what`, which is about to take `shots` in several runs, if that is too many."""
+        return
+
+    def kept_shares(
+        self, circuit: Circuit, parameters: FloatArray, success: FloatArray
+    ) -> FloatArray:
+        """Return the share of shots that is kept at each vector, from its success probability."""
+        return np.ones(len(success)) if circuit.until_success else success
 
     @contextmanager
     def expecting(

@@ -47,6 +47,11 @@ class Distribution(_OfOutcomes):
 
 
 @dataclass(frozen=True)
+class Tally(Distribution):
+    """How many kept runs gave each outcome on `modes`, for a back end that `keeps_counts`."""
+
+
+@dataclass(frozen=True)
 class Amplitudes(_OfOutcomes):
     """The real and imaginary part of each outcome's amplitude, in turn."""
 

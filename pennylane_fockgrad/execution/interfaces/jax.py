@@ -143,17 +143,19 @@ class _JaxFunction:
         vjp.defjvp(_refuse)
         return _linear.bind(*primals, *tangents, jvp=jvp, vjp=vjp, fixed=len(primals))
 
-    def _derivative(self, axes: Axes) -> Callable[..., Arrays]:
+    def _derivative(self, axes: Axes, due: Active = ()) -> Callable[..., Arrays]:
         @jax.custom_jvp
         def flat(*args: jax.Array) -> Arrays:
             specs = self.function.flat_specs(axes)
-            return self._on_host(lambda evaluation: evaluation.flat(axes), specs, len(axes), args)
+            work = partial(Evaluation.flat, axes=axes, due=due)
+            return self._on_host(work, specs, len(axes), args)
 
         def rule(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
             moving = {k: t for k, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
             active, given = tuple(moving), list(moving.values())
             method = self.function.method_for((active, *axes))
-            outputs = flat(*primals)
+            announced = not axes and self.function.backend.budgeted  # So that it checks the whole.
+            outputs = (self.derivative((), active) if announced else flat)(*primals)
             if isinstance(method, VjpMethod):
                 changes = self._reverse_pass(active, primals, given)
             else:

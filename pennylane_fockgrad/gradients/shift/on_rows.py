@@ -114,6 +114,7 @@ def derivative_tensors(
         8.0 * sum(map(prod, shapes)),
     ):
         tensors = tuple(map(np.zeros, shapes))
-        for chunk in _chunks(blocks, point.parameters.size + sum(map(prod, point.shapes()))):
+        numbers = point.parameters.size + sum(map(prod, point.shapes()))
+        for chunk in _chunks(blocks, 0 if request.backend.queued else numbers):
             _fill(tensors, chunk, request, point)
     return tensors
