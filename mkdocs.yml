@@ -13,6 +13,8 @@ nav:
   - Pictures: pictures.md
   - Qubit circuits: dual-rail.md
   - Perceval: perceval.md
+  - Hardware: hardware.md
+  - The journal: journal.md
   - Moving from other libraries: migrating.md
   - The paper's results: paper.md
   - Benchmarks: benchmarks.md

@@ -1,37 +1,55 @@
 """The back end that takes its numbers from Perceval.
 
-Perceval gets no herald, post-selection or photon filter, because it would renormalise each shifted
-circuit on its own. It reports every run, and the conditions are applied to the readings here.
+Perceval gets no herald and no post-selection, because it would renormalise each shifted circuit on
+its own, and such a result obeys no shift rule. The conditions are applied to its readings here.
 """
 
+import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from functools import cached_property
-from typing import Any
+from contextlib import contextmanager
 
 import numpy as np
 
 from ..errors import FockgradError, UnsupportedError
-from ..model.backend import Backend, RunResult
+from ..model.arrays import FloatArray, IntArray
+from ..model.backend import Backend, RunRequest, RunResult
 from ..model.circuit import Circuit
 from ..model.quantities import Quantity, Samples
-from ..readout.exact import Readings
-from ..readout.shots import estimate, read_runs
-from .jobs import Runner, Shots
+from ..readout.shots import estimate
+from . import sampling
+from .jobs.job import Counts, Iteration
+from .runner import Runner
 from .to_experiment import Exporter
+
+#: A job that replaces missing samples takes this many more, since it may lose some too.
+_SPARE_SHOTS = 10
 
 
 class PercevalBackend(Backend):
-    """Runs circuits on one Perceval platform."""
+    """Runs circuits on one Perceval platform, for one execution and its derivatives."""
 
     def __init__(self, runner: Runner) -> None:
-        self._runner = runner
-        self._circuits: dict[tuple[Circuit, tuple[Quantity, ...]], _CircuitRuns] = {}
+        self._runner, self._platform = runner, runner.platform
+        self.queued = runner.platform.remote
+        self.keeps_counts = runner.platform.remote or runner.platform.target != "exact"
+        self.budgeted = runner.ledger.max_total_shots is not None
+        self._hardware_shares: dict[int, float] = {}  # By the number of photons.
 
-    def _runs(self, circuit: Circuit, quantities: tuple[Quantity, ...]) -> "_CircuitRuns":
-        if (circuit, quantities) not in self._circuits:
-            self._circuits[circuit, quantities] = _CircuitRuns(circuit, quantities, self._runner)
-        return self._circuits[circuit, quantities]
+    def _check(self, circuit: Circuit, quantities: Sequence[Quantity], exact: bool) -> None:
+        if not all(quantity.diagonal for quantity in quantities):
+            raise UnsupportedError(
+                "'fockgrad.perceval' counts photons, so it gives neither `qml.state` nor an "
+                "observable that is not diagonal. Rotate it with gates, or use 'fockgrad.fock'."
+            )
+        if self._platform.target == "exact":
+            return
+        if exact:
+            raise FockgradError(
+                f"{self._platform.label} samples, but `shots` is None. Use "
+                "`qml.set_shots(qnode, n)`, or a local exact back end such as 'SLOS'."
+            )
+        sampling.check_sampled(circuit, quantities, self._platform)
 
     @contextmanager
     def expecting(
@@ -39,151 +57,170 @@ class PercevalBackend(Backend):
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
         count: int,
-        shots: np.ndarray | None,
+        shots: IntArray | None,
         memory: float = 0,
     ) -> Iterator[None]:
-        self._runs(circuit, quantities)  # It refuses what Perceval cannot run.
+        self._check(circuit, quantities, exact=shots is None and count > 0)
         yield
+
+    def check_budget(self, shots: int, what: str) -> None:
+        ledger = self._runner.ledger
+        ledger.check_budget(shots - ledger.prepaid, what)
 
     def run(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
-        parameters: np.ndarray,
+        parameters: FloatArray,
         *,
-        shots: np.ndarray | None,
+        shots: IntArray | None,
         seed: int,
     ) -> RunResult:
-        return RunResult.of(
-            quantities, self._runs(circuit, quantities).run(parameters, shots, seed)
+        return self.run_together([RunRequest(circuit, quantities, parameters, shots, seed)])[0]
+
+    def run_together(self, requests: Sequence[RunRequest]) -> list[RunResult]:
+        for request in requests:
+            self._check(request.circuit, request.quantities, request.shots is None)
+        if self._platform.target == "exact":
+            shots = (int(each.shots.sum()) for each in requests if each.shots is not None)
+            self._runner.ledger.spend_locally(sum(shots))
+            return list(map(self._exact, requests))
+        return self._sampled(requests)
+
+    def _exact(self, request: RunRequest) -> RunResult:
+        circuit, quantities, parameters, shots, seed = request
+        exporter, rng, found = Exporter(circuit), np.random.default_rng(seed), []
+        with self._runner.bar(len(parameters)) as report:
+            for k, vector in enumerate(parameters):
+                table, exact = self._runner.distribution(exporter.bare(vector))
+                order = np.lexsort(table.T)  # So that a seed fixes the draws.
+                readings, exact = sampling.readings_of(exporter, table[order]), exact[None, order]
+                if shots is None:
+                    found.append([readings.linear_map(q).apply(exact)[None] for q in quantities])
+                else:
+                    targets = [
+                        q if isinstance(q, Samples) else readings.linear_map(q) for q in quantities
+                    ]
+                    found.append(estimate(targets, readings, exact, shots[[k]], rng))
+                report((k + 1) / len(parameters))
+        return RunResult.of(quantities, [np.concatenate(arrays) for arrays in zip(*found)])
+
+    def _sampled(self, requests: Sequence[RunRequest]) -> list[RunResult]:
+        vectors = defaultdict(list)
+        for request in requests:
+            vectors[request.circuit].append(request.parameters)
+        exporters = {
+            circuit: sampling.exporter_for(circuit, np.vstack(parameters), self._platform)
+            for circuit, parameters in vectors.items()
+        }
+        asked = [
+            [
+                Iteration(exporters[request.circuit], vector, count)
+                for vector, entries in zip(request.parameters, np.asarray(request.shots).tolist())
+                for count in entries
+            ]
+            for request in requests
+        ]
+        circuits = sum(len(request.parameters) for request in requests)
+        sampled = self._runner.sample(
+            [self._with_light(iteration) for own in asked for iteration in own], circuits
         )
+        rng = np.random.default_rng(requests[0].seed if sampled.seed is None else sampled.seed)
+        supply = iter(sampled.counts)
+        return [
+            self._read(request, own, [next(supply) for _ in own], rng)
+            for request, own in zip(requests, asked)
+        ]
 
+    def _visible(self, iteration: Iteration) -> float:
+        return sampling.visible_share(iteration.exporter, iteration.parameters, self._platform)
 
-class _CircuitRuns:
-    """Runs one Perceval experiment for each row of parameters."""
+    def _with_light(self, iteration: Iteration) -> Iteration:
+        """Return `iteration`, but with no shots if all its runs would be empty."""
+        return iteration if self._visible(iteration) else iteration._replace(shots=0)
 
-    def __init__(self, circuit: Circuit, quantities: Sequence[Quantity], runner: Runner) -> None:
-        self.circuit, self.quantities = circuit, quantities
-        if not all(quantity.diagonal for quantity in quantities):
-            raise UnsupportedError(
-                "'fockgrad.perceval' counts photons, so it gives neither `qml.state` nor an "
-                "observable that is not diagonal. Rotate it with gates, or use 'fockgrad.fock'."
-            )
-        self.runner, self.exporter = runner, Exporter(circuit)
-        self._transmittance: float | None = None
+    def _shares(self, iterations: Sequence[Iteration], counts: Sequence[Counts]) -> list[float]:
+        """Return the share of attempts that the counts of each iteration stand for.
 
-    def _patterns(self, table: np.ndarray) -> Readings:
-        modes = self.exporter.modes
-        return Readings(self.circuit, modes, np.ascontiguousarray(table[:, : len(modes)]))
-
-    def _exact(self, row: np.ndarray, shots: Any, rng: np.random.Generator) -> list[np.ndarray]:
-        table, chances = self.runner.distribution(self.exporter.bare(row))
-        order = np.lexsort(table.T)  # So that a seed fixes the draws, whatever order Perceval has.
-        patterns, chances = self._patterns(table[order]), chances[None, order]
-        if shots is None:
-            return [patterns.linear_map(quantity).apply(chances) for quantity in self.quantities]
-        targets = [q if isinstance(q, Samples) else patterns.linear_map(q) for q in self.quantities]
-        arrays = estimate(targets, patterns, chances, shots[None], rng)
-        return [array[0] for array in arrays]
-
-    @cached_property
-    def _keeps_vacuum(self) -> bool:
-        return bool(self._patterns(np.zeros((1, len(self.exporter.modes)), np.int16)).kept[0])
-
-    def _refuse_vacuum(self, why: str) -> FockgradError:
-        return FockgradError(
-            f"{self.runner.name} {why}, but this circuit keeps the runs in which no photon "
-            "arrives, so its results would be biased. Add a `fg.PostSelect` or `fg.Herald` that "
-            "needs a photon."
-        )
-
-    def _check_sampler(self) -> None:
-        """Refuse, before any job is sent, what the platform would not run as it is written."""
-        circuit, name = self.circuit, self.runner.name
-        if circuit.superpositions:
-            raise UnsupportedError(
-                f"{name} samples, and Perceval's samplers take no FockSuperposition. Prepare it "
-                "with gates, or use an exact back end such as 'SLOS'."
-            )
-        if circuit.until_success:
-            raise UnsupportedError(
-                f"{name} counts attempts, but this circuit's `shots` count successful runs. Use an "
-                "exact back end such as 'SLOS'."
-            )
-        architecture = self.runner.platform.computer.specs.architecture
-        if architecture is not None and architecture.detection_type.name != "PNR":
-            read = circuit.measured(m for q in self.quantities for m in q.modes)
-            counted = {*read, *(h.mode for h in circuit.heralds if h.reading)} - circuit.unresolved
-            if wires := [circuit.wires[mode] for mode in sorted(counted & circuit.lit)]:
-                raise FockgradError(
-                    f"{name} has detectors that do not resolve photon number, which changes the "
-                    f"shift rules. Add `fg.Threshold(wires={wires})` before heralds and readout."
+        On hardware that is the same for every circuit, and the platform's estimates of it scatter.
+        So the first estimate serves the value and all its derivatives, and cancels in every ratio.
+        """
+        shares, reported = list(map(self._visible, iterations)), sampling.reported_share(counts)
+        if self._platform.target == "hardware":
+            photons = sum(iterations[0].exporter.circuit.photons)
+            return [self._hardware_shares.setdefault(photons, reported or shares[0])] * len(shares)
+        if reported is not None:
+            expected = float(np.average(shares, weights=[each.total for each in counts]))
+            if not 0.5 < reported / expected < 2:
+                warnings.warn(
+                    f"{self._platform.label} reports a photon in {reported:.3g} of its attempts "
+                    f"(`global_perf`), but the circuit gives {expected:.3g}. If it simulates a "
+                    "loss of its own, give `fg.Loss` that value, or results will be biased.",
+                    stacklevel=2,
                 )
-        if self.runner.physical and self._keeps_vacuum:
-            raise self._refuse_vacuum("is hardware, whose shots each hold at least one photon")
-        if self.runner.physical and self.exporter.channels:
-            raise UnsupportedError(
-                f"{name} is hardware, which cannot apply a Loss that differs between paths. Keep "
-                "one fixed `fg.Loss` on all wires, to describe the machine's own."
-            )
+        return shares
 
-    def _experiment(self, row: np.ndarray) -> Any:
-        experiment = self.exporter.bare(row, unitary=True)
-        if self.runner.physical:
-            # There, the circuit's noise describes the machine. It is no setting to send.
-            experiment.noise, transmittance = None, self.exporter.transmittance(row)
-            if self._transmittance not in (None, transmittance):
-                raise UnsupportedError(
-                    f"{self.runner.name} is hardware, so the `transmission` of a Loss cannot be "
-                    "trained or varied. Make it a constant."
-                )
-            self._transmittance = transmittance
-        return experiment
+    def _completed(
+        self, iterations: Sequence[Iteration], counts: list[Counts], whole: bool
+    ) -> list[Counts]:
+        """Return `counts` with enough runs: all the shots if `whole`, and else at least one."""
 
-    def _check_totals(self, patterns: Readings) -> None:
-        """Refuse kept readings that show noise for which the shift rules were not planned."""
-        emitted, totals = self.circuit.emitted, patterns.table[patterns.kept].sum(axis=1)
-        least = min(emitted[-1], 1) if self.circuit.unresolved else emitted[-1]
-        least *= self.circuit.loss_model == "none"
-        if (odd := totals[(totals < least) | (totals > emitted[0])]).size:
-            cure = "`g2` in `fg.FockState`" if odd[0] > emitted[0] else "`fg.Loss`"
+        def missing(iteration: Iteration, found: Counts) -> int:
+            shots = self._with_light(iteration).shots
+            return max(shots - found.total, 0) if whole or not found.total else 0
+
+        if not any(lacking := list(map(missing, iterations, counts))):
+            return counts
+        more = [each._replace(shots=n and n + _SPARE_SHOTS) for each, n in zip(iterations, lacking)]
+        added = self._runner.sample(more, int(np.count_nonzero(lacking))).counts
+        added = sampling.without_impossible(iterations[0].exporter, added, self._platform.label)
+        counts = list(map(Counts.joined, counts, added))
+        if still := sum(map(missing, iterations, counts)):
             raise FockgradError(
-                f"{self.runner.name} detected {odd[0]} photon(s) in a run, which this circuit "
-                f"cannot give. Describe the platform's noise with {cure}, or discard such runs "
-                "with `fg.PostSelect`."
+                f"{self._platform.label} gave {still} samples too few for the `shots`, even with "
+                "a second job. Run the circuit again, or measure `qml.probs`."
             )
+        return counts
 
-    def _read(self, jobs: Sequence[Shots]) -> list[np.ndarray]:
-        """Each quantity, from the jobs of one circuit and one entry of the shot vector."""
-        if (share := min(job.share for job in jobs)) < 1 - 1e-6 and self._keeps_vacuum:
-            raise self._refuse_vacuum(f"reports only {share:.3g} of its runs (`global_perf`)")
-        drawn = self._patterns(np.vstack([job.readings for job in jobs]))
-        self._check_totals(drawn)
-        shares = np.concatenate([np.full(len(job.readings), round(job.share, 12)) for job in jobs])
-        return read_runs(self.quantities, drawn, shares)
-
-    def _sampled(self, rows: np.ndarray, shots: np.ndarray, rng: Any) -> list[np.ndarray]:
-        self._check_sampler()
-        cuts = [[self.runner.cuts(int(count)) for count in entries] for entries in shots]
-        requests = (
-            (experiment, count)
-            for experiment, entries in zip(map(self._experiment, rows), cuts)
-            for entry in entries
-            for count in entry
+    def _read(
+        self,
+        request: RunRequest,
+        iterations: Sequence[Iteration],
+        counts: list[Counts],
+        rng: np.random.Generator,
+    ) -> RunResult:
+        exporter, quantities, name = (
+            iterations[0].exporter,
+            request.quantities,
+            self._platform.label,
         )
-        with closing(self.runner.sample(requests, rng)) as jobs:
-            found = [self._read([next(jobs) for _ in entry]) for row in cuts for entry in row]
-        return [np.reshape(each, (*shots.shape, -1)) for each in zip(*found)]
-
-    def run(self, rows: np.ndarray, shots: np.ndarray | None, seed: int) -> list[np.ndarray]:
-        rng = np.random.default_rng(seed)
-        if self.runner.platform.exact:
-            each = [None] * len(rows) if shots is None else shots
-            found = [self._exact(row, entries, rng) for row, entries in zip(rows, each)]
-            return [np.stack(arrays) for arrays in zip(*found)]
-        if shots is None:
-            raise FockgradError(
-                f"{self.runner.name} samples, but `shots` is None. Use `qml.set_shots(qnode, n)`, "
-                "or a local exact back end such as 'SLOS'."
+        short = sum(
+            max(self._with_light(iteration).shots - found.total, 0)
+            for iteration, found in zip(iterations, counts)
+        )
+        counts = sampling.without_impossible(exporter, counts, name)
+        # Where no run can be discarded, samples and counts must hold all the shots.
+        whole = not request.circuit.conditioned and sampling.shows_runs(quantities)
+        counts = self._completed(iterations, counts, whole)
+        if short and not whole:
+            warnings.warn(
+                f"{name} gave {short} sample(s) fewer than the `shots`. The estimates rest on "
+                "those that it gave.",
+                stacklevel=2,
             )
-        return self._sampled(rows, shots, rng)
+        found = [
+            sampling.estimates(exporter, quantities, each, iteration.shots, share, rng)
+            for iteration, each, share in zip(iterations, counts, self._shares(iterations, counts))
+        ]
+        shape = (*np.asarray(request.shots).shape, -1)
+        return RunResult.of(quantities, [np.reshape(each, shape) for each in zip(*found)])
+
+    def kept_shares(
+        self, circuit: Circuit, parameters: FloatArray, success: FloatArray
+    ) -> FloatArray:
+        if self._platform.target == "exact" or not circuit.conditioned:
+            return super().kept_shares(circuit, parameters, success)
+        exporter = sampling.exporter_for(circuit, parameters, self._platform)
+        visible = np.array([self._visible(Iteration(exporter, each, 0)) for each in parameters])
+        kept = success - (1 - visible) * sampling.keeps_empty_runs(exporter)
+        return np.clip(kept / np.maximum(visible, 1e-300), 0, 1) * (visible > 0)

@@ -1,27 +1,121 @@
-"""From whatever names a Perceval back end to a `Computer` that returns raw results."""
+"""From whatever names a Perceval back end to a platform that returns raw results.
+
+Shift rules follow from the circuit alone. So a back end that would add noise, a photon filter or
+error mitigation of its own is refused here, before it can change a result unseen.
+"""
 
 import copy
-from dataclasses import dataclass
-from typing import Any
+import re
+import threading
+from collections.abc import Mapping
+from math import inf
+from numbers import Number
+from typing import TYPE_CHECKING
 
 from ..errors import FockgradError
 from ..extras import require
+from .jobs.connection import Connection, computer_on, first_contact, reconnect
+from .to_experiment import Target
+
+if TYPE_CHECKING:
+    import perceval as pcvl
+
+#: The names of a remote platform's own parameters that change which runs it reports.
+_PHYSICS = re.compile(
+    "min_detected|filter|post_?select|herald|threshold|mitigat|noise|^hom$|g2|transmit|brightness"
+    "|indistinguish|phase_(error|imprecision)",
+    re.IGNORECASE,
+)
 
 
-@dataclass(frozen=True)
 class Platform:
-    """A Perceval `Computer`, and whether it gives exact probabilities."""
+    """A Perceval `Computer`, and what it can do.
 
-    computer: Any
-    exact: bool
-    name: str | None = None  # The local back end's, if that is all the user gave.
+    Attributes:
+        name: Perceval's name for it.
+        remote: Whether it takes jobs through a communication layer.
+    """
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    remote = False
+
+    def __init__(self, computer: "pcvl.AComputer", backend_name: str | None = None) -> None:
+        self._computer, self._backend_name, self.name = computer, backend_name, computer.name
+
+    def __reduce__(self) -> tuple[object, ...]:
         # Perceval's local back ends cannot be pickled, but one can be made again from its name.
-        return (computer_of, (self.name,)) if self.name else (Platform, (self.computer, self.exact))
+        if self._backend_name:
+            return platform_of, (self._backend_name,)
+        return Platform, (self._computer,)
+
+    @property
+    def computer(self) -> "pcvl.AComputer":
+        """The computer. It is not the user's own object, which is left as it is."""
+        return self._computer
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return f"Perceval's `backend` {self.name!r}"
+
+    @property
+    def min_photons(self) -> int:
+        """The photon filter of its jobs.
+
+        Only a local simulator reports the runs in which nothing arrives: serialisation turns a
+        filter of 0 into "not set". A filter above 1 is never needed, since conditions are applied
+        to the counts, and with one platforms disagree on how many samples a shot gives.
+        """
+        return int(
+            not isinstance(self._computer, require("perceval", "perceval").SimulatedComputer)
+        )
+
+    @property
+    def target(self) -> Target:
+        """Whether it gives exact probabilities, samples a simulation, or is hardware."""
+        # Of the local back ends, only those that compute amplitudes take state vectors.
+        kinds = self.computer.specs.constraints.get("accepted_state_kinds", ())
+        if not self.min_photons and "SV" in kinds:
+            return "exact"
+        return "hardware" if self.computer.type.name == "PHYSICAL" else "sampler"
+
+    def limit(self, constraint: str) -> float:
+        """Return one of its constraints, such as "max_mode_count", or infinity if it has none."""
+        return self.computer.specs.constraints.get(constraint) or inf
 
 
-def _check_noiseless(noise: Any) -> None:
+class RemotePlatform(Platform):
+    """A remote platform. A pickle holds its address but no token, and connects when it is used.
+
+    Attributes:
+        parameters: The platform's own parameters, which go with every job.
+    """
+
+    remote = True
+
+    def __init__(
+        self,
+        name: str,
+        address: str | None,
+        parameters: Mapping[str, object],
+        timeout: float | None,
+        computer: "pcvl.RemoteComputer | None" = None,
+    ) -> None:
+        self.name, self.parameters, self._computer = name, dict(parameters), computer
+        self._address, self._timeout, self._lock = address, timeout, threading.Lock()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        address = self._address if self._computer is None else Connection(self._computer).address()
+        return RemotePlatform, (self.name, address, self.parameters, self._timeout)
+
+    @property
+    def computer(self) -> "pcvl.RemoteComputer":
+        with self._lock:
+            if self._computer is None:
+                self._computer = reconnect(self.name, self._address, self._timeout)
+        return self._computer
+
+
+def _check_noiseless(noise: "pcvl.NoiseModel | None") -> None:
     if noise is not None and noise != require("perceval", "perceval").NoiseModel():
         raise FockgradError(
             f"`backend` has the noise {noise}, which the shift rules cannot see. Put it in the "
@@ -29,7 +123,7 @@ def _check_noiseless(noise: Any) -> None:
         )
 
 
-def _check_empty(processor: Any) -> None:
+def _check_empty(processor: "pcvl.AProcessor") -> None:
     experiment = processor.experiment
     parts = {
         "components": experiment.components,
@@ -47,41 +141,55 @@ def _check_empty(processor: Any) -> None:
     _check_noiseless(processor.noise)
 
 
-def _resolve(backend: Any) -> Any:
+def _computer(backend: object, timeout: float | None) -> "pcvl.AComputer":
     pcvl = require("perceval", "perceval")
     if isinstance(backend, pcvl.ISession):
-        backend = backend.build_remote_processor()
+        backend = first_contact(backend, backend.build_remote_processor, timeout)
     if isinstance(backend, pcvl.AProcessor):
         _check_empty(backend)
-        compatibility = require("perceval.algorithm.processor_compatibility", "perceval")
-        return compatibility.computer_from_processor(backend)
+    if isinstance(backend, pcvl.RemoteProcessor):
+        handler = backend.get_rpc_handler()
+        computer = first_contact(backend, lambda: computer_on(handler), timeout)
+        computer.parameters = backend.parameters
+        return computer
+    if isinstance(backend, pcvl.Processor):
+        return pcvl.SimulatedComputer(backend.backend)
     if isinstance(backend, pcvl.AComputer):
         return copy.copy(backend)
     if isinstance(backend, pcvl.ABackend) or (
         isinstance(backend, str) and backend in pcvl.BACKEND_LIST
     ):
         return pcvl.SimulatedComputer(backend)
+    # Anything longer or richer than a platform's name may hold a token.
+    plain = isinstance(backend, Number | None) or (isinstance(backend, str) and len(backend) < 20)
+    shown = repr(backend) if plain else f"a {type(backend).__name__}"
     raise FockgradError(
         f"`backend` must be one of {list(pcvl.BACKEND_LIST)}, or a Perceval back end, Computer, "
-        f"processor or session, but got {backend!r}. For a remote platform, pass its "
+        f"processor or session, but got {shown}. For a remote platform, pass its "
         "`RemoteComputer` or `RemoteProcessor`."
     )
 
 
-def computer_of(backend: Any) -> Platform:
-    """The platform behind the device's `backend` option. The user's object is left as it is."""
+def platform_of(backend: object, timeout: float | None = None) -> Platform:
+    """Return the platform behind the device's `backend` option, connecting within `timeout`."""
     pcvl = require("perceval", "perceval")
-    computer = _resolve(backend() if callable(backend) else backend)
+    computer = _computer(backend() if callable(backend) else backend, timeout)
     if computer.mitigations:
         raise FockgradError(
             f"`backend` has the `mitigations` {computer.mitigations}, but shift rules hold for raw "
             "counts only. Set `computer.mitigations = []`."
         )
-    computer.mitigations = []  # With None, a remote platform applies its default ones.
-    if computer.is_remote:
-        return Platform(computer, exact=False)
-    _check_noiseless(computer.noise)
-    # Of the local back ends, only those that compute amplitudes take state vectors.
-    kinds = computer.specs.constraints.get("accepted_state_kinds", ())
-    exact = isinstance(computer, pcvl.SimulatedComputer) and "SV" in kinds
-    return Platform(computer, exact, backend if isinstance(backend, str) else None)
+    computer.mitigations = []
+    if not isinstance(computer, pcvl.RemoteComputer):
+        if computer.type.name != "PHYSICAL":
+            _check_noiseless(computer.noise)
+        return Platform(computer, backend if isinstance(backend, str) else None)
+    # `computer.noise` would also give the platform's measured noise, which is no setting.
+    _check_noiseless(computer.prepare_payload(None).get("noise"))
+    if found := [k for k, value in computer.parameters.items() if value and _PHYSICS.search(k)]:
+        raise FockgradError(
+            f"`backend` has the `parameters` {found}, which would filter or change the runs unseen "
+            "by the shift rules. Remove them, and write conditions and noise in the circuit, with "
+            "`fg.PostSelect`, `fg.Threshold`, `fg.Loss` and the options of `fg.FockState`."
+        )
+    return RemotePlatform(computer.name, None, computer.parameters, timeout, computer)

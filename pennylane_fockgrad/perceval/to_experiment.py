@@ -1,25 +1,39 @@
-"""Writing a lowered circuit as a Perceval experiment, step by step."""
+"""Writing a circuit as a Perceval experiment, step by step.
 
-from collections.abc import Callable, Sequence
+Gates arrive as the phases, couplers and matrices that they are made of. Loss has three forms in
+Perceval: the source's transmittance, a loss channel, or a beamsplitter to a spare mode. Which one
+is used depends on the circuit, and on what is going to run it.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property
 from itertools import product
 from math import acos, pi, prod, sqrt
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pennylane as qml
 
 from ..errors import UnsupportedError
 from ..extras import require
 from ..lowering.lower import lower
 from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
+from ..model.arrays import FloatArray
 from ..model.circuit import Circuit
 from ..model.conditions import Condition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 
+if TYPE_CHECKING:
+    import perceval as pcvl
+
+#: What runs an experiment. Samplers take no loss channel, and hardware takes no noise.
+Target = Literal["exact", "sampler", "hardware"]
+
 
 def _source_noise(circuit: Circuit) -> dict[str, float]:
-    """The arguments of the one `NoiseModel` that describes every source."""
+    """Return the arguments of the one `NoiseModel` that describes every source."""
     kinds = {(source.indistinguishability, source.g2) for source in circuit.sources}
     found = [{"indistinguishability": visibility, "g2": g2} for visibility, g2 in sorted(kinds)]
     if circuit.superpositions and circuit.distinguishable:
@@ -36,7 +50,7 @@ def _source_noise(circuit: Circuit) -> dict[str, float]:
     return found[0] if circuit.distinguishable else {}
 
 
-def _detector(detector: Detector) -> Any:
+def _detector(detector: Detector) -> "pcvl.Detector":
     """Return Perceval's model of a detector that does not resolve photon number."""
     if isinstance(detector, ClickDetector):
         return require("perceval", "perceval").Detector.threshold()
@@ -45,7 +59,7 @@ def _detector(detector: Detector) -> Any:
     )
 
 
-def _add(target: Any, modes: Sequence[int], component: Any) -> None:
+def _add(target: "pcvl.Circuit", modes: Sequence[int], component: "pcvl.ACircuit") -> None:
     """Add `component` on any `modes`. Perceval's components sit on neighbours, in order."""
     first = min(modes)
     places = [mode - first for mode in modes]
@@ -61,28 +75,50 @@ def _add(target: Any, modes: Sequence[int], component: Any) -> None:
 class Exporter:
     """Builds the Perceval experiments of one circuit.
 
-    Perceval's mode k is the circuit's mode `modes[k]`: the wires in order, each with all its lives.
+    Args:
+        circuit: The circuit.
+        target: What will run them.
+        tap_sources: Whether uniform loss becomes a beamsplitter behind each source, which can be
+            symbolic, and not the transmittance, which cannot.
+
+    Attributes:
+        modes: The circuit's mode for each of Perceval's: the wires in order, each with all its
+            lives. Any spare modes follow them.
+        lossy_source: Whether the loss is the source's transmittance.
+        taps: The steps at which light leaves through a loss channel or to a spare mode.
     """
 
-    def __init__(self, circuit: Circuit) -> None:
-        self.circuit, self.source_noise = circuit, _source_noise(circuit)
+    def __init__(
+        self, circuit: Circuit, target: Target = "exact", *, tap_sources: bool = False
+    ) -> None:
+        self.circuit, self.target, self.source_noise = circuit, target, _source_noise(circuit)
         wires = circuit.wires
         self.modes = sorted(range(len(wires)), key=lambda mode: wires.index(wires[mode]))
         self.place = {mode: k for k, mode in enumerate(self.modes)}
         # Perceval's source model, and so its transmittance, does not apply to a state vector.
-        self.lossy_source = circuit.loss_model == "uniform" and not circuit.superpositions
-        self.channels = [s for s in circuit.steps if s.kind == LOSS and not self.lossy_source]
+        self.uniform = circuit.loss_model == "uniform" and not circuit.superpositions
+        self.lossy_source = self.uniform and not tap_sources
+        lossless = self.lossy_source or circuit.loss_model == "none"
+        tapped = None if lossless else SOURCE if self.uniform else LOSS
+        self._steps = [  # Those that become components.
+            step
+            for step in circuit.steps
+            if step.kind in (PHASE, COUPLER, MATRIX, tapped)
+            and (step.kind != SOURCE or circuit.photons[step.ordinal])
+        ]
+        self.taps = [step for step in self._steps if step.kind == tapped]
+        self.n_modes = len(self.modes) + len(self.taps) * (target != "exact")
 
-    def transmittance(self, row: np.ndarray) -> float:
-        """The share of the light that survives, where that is the same on every path."""
-        if not self.lossy_source:
+    def transmittance(self, parameters: FloatArray) -> float:
+        """Return the share of the light that survives if that is the same on every path, or 1."""
+        if not self.uniform:
             return 1.0
         power: dict[int, float] = {}  # Of each mode that carries light.
         for step in self.circuit.steps:
             if step.kind == SOURCE:
                 power[step.modes[0]] = 1.0
             elif step.kind == LOSS and step.modes[0] in power:
-                power[step.modes[0]] *= float(row[step.parameter_index])
+                power[step.modes[0]] *= float(parameters[step.parameter_index])
             elif step.kind in (COUPLER, MATRIX):
                 before = [power.pop(mode, None) for mode in step.modes]
                 for mode, feeds in zip(step.modes, step.feeds or [(0, 1)] * 2):
@@ -90,11 +126,32 @@ class Exporter:
                         power[mode] = lit[0]
         return next(iter(power.values()), 1.0)
 
-    def _input(self, size: int) -> Any:
+    def nonempty(self, parameters: FloatArray) -> float:
+        """Return the probability that a photon ends on any of Perceval's modes, spare or not."""
+        kept = self.transmittance(parameters) if self.lossy_source else 1.0
+        return 1 - prod(
+            ((1 - kept) * (1 - kept * source.p_second_photon)) ** source.photons
+            for source in self.circuit.sources
+        )
+
+    def noise(self, parameters: FloatArray) -> dict[str, float]:
+        """Return the arguments of the experiment's `NoiseModel`, or nothing if it has none.
+
+        A sampler always gets one, which replaces any noise that its platform has by default. On
+        hardware the circuit's noise describes the machine, and is no setting to send.
+        """
+        noisy = self.source_noise or self.lossy_source
+        if self.target == "hardware" or (self.target == "exact" and not noisy):
+            return {}
+        transmittance = self.transmittance(parameters) if self.lossy_source else 1.0
+        return {"transmittance": transmittance, **self.source_noise}
+
+    def input_state(self) -> "pcvl.FockState | pcvl.StateVector":
+        """Return the state that the sources emit if they are ideal."""
         pcvl, sources = require("perceval", "perceval"), self.circuit.sources
 
-        def state(changed: dict[int, int]) -> Any:
-            counts = [0] * size
+        def state(changed: dict[int, int]) -> object:
+            counts = [0] * self.n_modes
             for k, source in enumerate(sources):
                 counts[self.place[source.mode]] = changed.get(k, source.photons)
             return pcvl.FockState(counts)
@@ -107,51 +164,85 @@ class Exporter:
             vector += pcvl.StateVector(state(counts)) * prod(value for _, value in choice)
         return vector
 
-    @staticmethod
-    def _unitary(step: Step, row: np.ndarray) -> Any:
-        pcvl = require("perceval", "perceval")
-        if step.kind == PHASE:
-            return pcvl.PS(step.angle(row) % (2 * pi))
-        if step.kind == COUPLER:
-            return pcvl.BS.Rx(step.scale * pi / 2)
-        return pcvl.Unitary(step.unitary(row))
+    def _transmission(self, step: Step, parameters: FloatArray) -> float:
+        if step.kind == SOURCE:
+            return self.transmittance(parameters)
+        return float(parameters[step.parameter_index])
 
-    def _optics(self, row: np.ndarray, unitary: bool) -> Any:
+    def angles(self, parameters: FloatArray) -> list[float]:
+        """Return the angle of each phase and each tap, in order and within Perceval's ranges."""
+        return [
+            step.angle(parameters) % (2 * pi)
+            if step.kind == PHASE
+            else 2 * acos(sqrt(self._transmission(step, parameters)))
+            for step in self._steps
+            if step.kind not in (COUPLER, MATRIX)
+        ]
+
+    @cached_property
+    def _layout(self) -> str:
+        """The fixed part of `setup`. It is a string, whose hash is computed only once."""
+        components = [
+            (
+                step.kind,
+                [self.place[mode] for mode in step.modes],
+                step.kind == COUPLER and step.scale,
+            )
+            for step in self._steps
+        ]
+        return repr((self.n_modes, components, [self.circuit.detectors[m] for m in self.modes]))
+
+    def setup(self, parameters: FloatArray) -> Hashable:
+        """Return a key that is equal for experiments that differ only in angles and input."""
+        matrices = (s.unitary(parameters).tobytes() for s in self._steps if s.kind == MATRIX)
+        return self._layout, tuple(self.noise(parameters).items()), *matrices
+
+    def _optics(
+        self, parameters: FloatArray, angles: Iterator["float | pcvl.Parameter"]
+    ) -> "pcvl.Experiment":
         pcvl, spare = require("perceval", "perceval"), len(self.modes)
-        size = spare + len(self.channels) * unitary
-        experiment, block = pcvl.Experiment(size), pcvl.Circuit(size)
-        for step in self.circuit.steps:
+        experiment, block = pcvl.Experiment(self.n_modes), pcvl.Circuit(self.n_modes)
+        for step in self._steps:
             modes = [self.place[mode] for mode in step.modes]
-            if step.kind in (PHASE, COUPLER, MATRIX):
-                _add(block, modes, self._unitary(step, row))
-            elif step.kind == LOSS and self.channels and unitary:
-                _add(block, [*modes, spare], pcvl.BS.Ry(2 * acos(sqrt(row[step.parameter_index]))))
+            if step.kind == COUPLER:
+                _add(block, modes, pcvl.BS.Rx(step.scale * pi / 2))
+            elif step.kind == MATRIX:
+                _add(block, modes, pcvl.Unitary(step.unitary(parameters)))
+            elif step.kind == PHASE:
+                _add(block, modes, pcvl.PS(next(angles)))
+            elif self.target != "exact":
+                _add(block, [*modes, spare], pcvl.BS.Ry(next(angles)))
                 spare += 1
-            elif step.kind == LOSS and self.channels:
+            else:
+                next(angles)  # A loss channel takes the transmission itself.
                 if block.ncomponents():
                     experiment.add(0, block)
-                    block = pcvl.Circuit(size)
-                experiment.add(modes[0], pcvl.LC(1 - float(row[step.parameter_index])))
+                    block = pcvl.Circuit(self.n_modes)
+                experiment.add(modes[0], pcvl.LC(1 - self._transmission(step, parameters)))
         return experiment.add(0, block) if block.ncomponents() else experiment
 
-    def bare(self, row: np.ndarray, *, unitary: bool = False) -> Any:
-        """The experiment at the parameters `row`, keeping every run: no condition, no filter.
+    def bare(
+        self, parameters: FloatArray, angles: Sequence["float | pcvl.Parameter"] | None = None
+    ) -> "pcvl.Experiment":
+        """Return the experiment that keeps every run: it has no condition and no photon filter.
 
-        With `unitary`, each loss channel is a beamsplitter to a further mode, after the others.
+        Args:
+            parameters: One parameter vector.
+            angles: Numbers or symbols to use in place of `self.angles(parameters)`.
         """
-        pcvl, experiment = require("perceval", "perceval"), self._optics(row, unitary)
+        pcvl = require("perceval", "perceval")
+        experiment = self._optics(parameters, iter(angles or self.angles(parameters)))
         for mode in self.circuit.unresolved:
             experiment.add(self.place[mode], _detector(self.circuit.detectors[mode]))
-        if self.source_noise or self.lossy_source:
-            transmittance = self.transmittance(row)
-            experiment.noise = pcvl.NoiseModel(transmittance=transmittance, **self.source_noise)
-        experiment.with_input(self._input(experiment.circuit_size))
+        if noise := self.noise(parameters):
+            experiment.noise = pcvl.NoiseModel(**noise)
+        experiment.with_input(self.input_state())
         experiment.min_detected_photons_filter(0)
         return experiment
 
-    def conditioned(self, row: np.ndarray) -> Any:
-        """The experiment with its heralds and post-selection."""
-        pcvl, experiment = require("perceval", "perceval"), self.bare(row)
+    def conditioned(self, parameters: FloatArray) -> "pcvl.Experiment":
+        """Return the experiment with its heralds and post-selection."""
+        pcvl, experiment = require("perceval", "perceval"), self.bare(parameters)
         for mode, reading in self.circuit.herald_readings.items():
             experiment.add_herald(self.place[mode], reading, location=pcvl.PortLocation.OUTPUT)
         if selections := self.circuit.post_selections:
@@ -168,20 +259,39 @@ class Exporter:
         )
 
 
-def to_perceval(qnode: Any) -> Callable[..., Any]:
-    """Return a function of the QNode's arguments that gives its circuit as a Perceval `Experiment`.
+def to_perceval(qnode: qml.QNode) -> Callable[..., "pcvl.Experiment | list[pcvl.Experiment]"]:
+    """Export the circuit of a QNode as a Perceval `Experiment`. Nothing is run.
 
     The experiment holds the input, noise, components, detectors, heralds and post-selection, with
     numbers for all parameters and a photon filter of 0. Its modes are the device's wires in order;
-    a wire that is refilled after a herald takes one mode for each use. A batch gives a list.
+    a wire that is refilled after a herald takes one mode for each use.
+
+    Args:
+        qnode: The QNode. Its measurements are left out.
+
+    Returns:
+        A function of the QNode's arguments that gives the experiment, or a list of them for a
+        batch.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
+        ... def circuit(theta):
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        ...     return qml.probs()
+        >>> experiment = fg.to_perceval(circuit)(0.3)
+        >>> print(experiment.input_state)
+        |1,1>
+        >>> np.allclose(experiment.unitary_circuit().compute_unitary(), fg.unitary(circuit)(0.3))
+        True
     """
     qnode = check_qnode("to_perceval", qnode)
 
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: object, **kwargs: object) -> "pcvl.Experiment | list[pcvl.Experiment]":
         lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
         exporter = Exporter(lowered.circuit)
-        rows = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
-        experiments = [exporter.conditioned(row) for row in rows]
+        vectors = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
+        experiments = [exporter.conditioned(parameters) for parameters in vectors]
         return experiments if lowered.batch else experiments[0]
 
     return wrapper

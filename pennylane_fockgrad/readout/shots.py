@@ -43,7 +43,7 @@ def _draw(
     return counts, draws
 
 
-def _padded(quantity: Samples, readings: IntArray, kept: BoolArray) -> IntArray:
+def padded(quantity: Samples, readings: IntArray, kept: BoolArray) -> IntArray:
     """Return the readings of the runs in order, as `Samples` lays them out."""
     result = np.full((quantity.shots, max(len(quantity.modes), 1)), -1, np.int64)
     result[: len(readings)][kept] = readings[kept] if quantity.modes else 0
@@ -95,20 +95,18 @@ def estimate(
         table = readings.table[:, readings.columns(target.modes)]
         table = np.vstack([table, np.zeros((1, table.shape[1]), table.dtype)])
         kept = np.append(readings.kept, False)
-        rows = [_padded(target, table[draw], kept[draw]) for draw in draws]
+        rows = [padded(target, table[draw], kept[draw]) for draw in draws]
         results.append(np.reshape(rows, (*shots.shape, -1)))
     return results
 
 
-def read_runs(
-    quantities: Sequence[Quantity], runs: Readings, weights: FloatArray | None = None
-) -> list[np.ndarray]:
-    """Return each quantity, flat, from the readings of runs. A run counts for its weight, or 1."""
+def read_runs(quantities: Sequence[Quantity], runs: Readings) -> list[np.ndarray]:
+    """Return each quantity, flat, from the readings of runs."""
     if not all(isinstance(quantity, Samples) for quantity in quantities):
         table, index = distinct(runs.table)
-        seen, counts = Readings(runs.circuit, runs.modes, table), np.bincount(index, weights)
+        seen, counts = Readings(runs.circuit, runs.modes, table), np.bincount(index)
     return [
-        _padded(quantity, runs.table[:, runs.columns(quantity.modes)], runs.kept)
+        padded(quantity, runs.table[:, runs.columns(quantity.modes)], runs.kept)
         if isinstance(quantity, Samples)
         else seen.linear_map(quantity).apply(counts[None])[0] / len(runs.table)
         for quantity in quantities

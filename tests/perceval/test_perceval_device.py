@@ -309,6 +309,10 @@ def with_noise():
         ({"max_shots_per_call": 0}, "`max_shots_per_call` must be a positive integer, but got 0"),
         ({"concurrent_jobs": 1.5}, "`concurrent_jobs`"),
         ({"timeout": -1}, "`timeout`"),
+        ({"max_total_shots": 0.5}, "`max_total_shots` must be a positive integer, but got 0.5"),
+        ({"journal": True}, "`journal` must be the path"),
+        ({"journal": "no/such/folder/run.jsonl"}, "`journal` must be the path.*folder that exists"),
+        ({"job_group": 3}, "`job_group`"),
         ({"noise": 1}, "Unknown option"),
     ],
 )

@@ -1,200 +1,137 @@
-"""The remote path, against stand-ins that live in this process and open no socket."""
+"""Values, gradients and the number of jobs, through Perceval's own client over HTTP."""
 
-import json
-import socket
+import contextlib
+import sys
+import tracemalloc
+import warnings
 
+import loopback
 import numpy as np
 import pennylane as qml
 import pytest
-from helpers import coincidences, hom, jacobian
+from helpers import INTERFACES, coincidences, hom, jacobian, node, trainable
+from lab import WEIGHTS, chip, clicks, remote
+from scipy.stats import unitary_group
 
 import pennylane_fockgrad as fg
-from pennylane_fockgrad.perceval import jobs as perceval_jobs
+from pennylane_fockgrad.gradients.shift import on_rows
 
 pcvl = pytest.importorskip("perceval")
-serialization = pytest.importorskip("perceval.serialization")
-Status = pcvl.RunningStatus
+
+MANY = 10**8  # Shots that make the noise small. The worker and the product hold only counts.
+SLOPE = -2 * np.sin(4 * 0.3)
 
 
-@pytest.fixture(autouse=True)
-def _offline(monkeypatch):
-    monkeypatch.setattr(socket, "socket", lambda *_, **__: pytest.fail("A socket was opened."))
-    monkeypatch.setattr(perceval_jobs, "POLL_SECONDS", 0.001)
+def test_the_guard_refuses_other_hosts():
+    # Only the events are raised here. No socket is made, and no name is looked up.
+    sys.audit("socket.connect", None, ("127.0.0.1", 80))
+    with pytest.raises(PermissionError, match="loopback"):
+        sys.audit("socket.connect", None, ("nowhere.invalid", 80))
+    assert loopback.refused.pop() == "nowhere.invalid"
 
 
-def draw(experiment, shots, rng, noise=None, blind=False):
-    """Samples, and the share of attempts they stand for. A `blind` platform misses empty runs."""
-    computer = pcvl.SimulatedComputer("SLOS")
-    computer.noise = noise
-    exact = computer.probs(experiment, precision=0.0)["results"]
-    states = sorted((s for s in exact.keys() if s.n or not blind), key=tuple)  # noqa: SIM118
-    chances = np.array([exact[state] for state in states])
-    samples = pcvl.BSSamples()
-    samples.extend([states[k] for k in rng.choice(len(states), shots, p=chances / chances.sum())])
-    return samples, chances.sum()
+# Right values.
 
 
-class Platform(pcvl.CommunicationLayer):
-    """Each job is RUNNING at its first poll. Job number `unlucky` then ends as `ending`."""
-
-    name = "stand-in"
-
-    def __init__(self, specs=(), ending=Status.SUCCESS, unlucky=0, change=None, **physics):
-        self.specs = pcvl.PlatformSpecs({"available_commands": ["samples"], **dict(specs)})
-        self.ending, self.unlucky, self.change, self.physics = ending, unlucky, change, physics
-        self.payloads, self.polled, self.cancelled, self.fetched = [], set(), [], 0
-        self.most_open, self.rng = 0, np.random.default_rng(3)
-
-    def send(self, payload):
-        self.payloads.append(payload)
-        self.most_open = max(self.most_open, len(self.payloads) - self.fetched)
-        return len(self.payloads) - 1
-
-    def get_job_status(self, remote_id, refresh_errors=0):
-        status = pcvl.ExecutionStatus()
-        status.start_run()
-        if remote_id in self.polled:
-            ending = self.ending if remote_id == self.unlucky else Status.SUCCESS
-            status.stop_run(ending, "laser off")
-        self.polled.add(remote_id)
-        return status
-
-    def get_results(self, remote_id):
-        self.fetched += 1
-        job = self.payloads[remote_id]["computation"]
-        samples, share = draw(job.experiment, job.parameters["max_shots"], self.rng, **self.physics)
-        if job.command.name == "sample_count":
-            samples = pcvl.samples_to_sample_count(samples)
-        result = {"results": samples, "global_perf": share}
-        return self.change(result) if self.change else result
-
-    def cancel(self, remote_id):
-        self.cancelled.append(remote_id)
-
-    def get_specs(self):
-        return self.specs
-
-    def get_commands(self):
-        return [getattr(pcvl.CommandFactory, n) for n in ("probs", "samples", "sample_count")]
-
-    def get_remote_status(self):
-        return "available"
-
-    def get_performances(self):
-        return {}
-
-    def get_availability(self):
-        return 1
-
-    def get_platform_details(self):
-        return {}
-
-    @property
-    def jobs(self):
-        return [payload["computation"] for payload in self.payloads]
-
-
-def remote(function, platform, shots=2000, **options):
-    device = qml.device("fockgrad.perceval", backend=pcvl.RemoteComputer(platform), **options)
-    return qml.QNode(function, device, shots=shots)
-
-
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(
-    ("native", "command"),
-    [("samples", "samples"), ("sample_count", "sample_count"), ("probs", "samples")],
+    "client", ["computer", "processor", "session", "scaleway_session", "scaleway_computer"]
 )
-def test_a_gradient_from_unfiltered_unmitigated_jobs(native, command):
-    platform = Platform({"available_commands": [native]})
-    qnode = remote(coincidences, platform, concurrent_jobs=3)
-    with qml.Tracker(qnode.device) as tracker:
-        assert jacobian(qnode, 0.3, "autograd") == pytest.approx(-1.864078, abs=0.12)
-    assert {job.command.name for job in platform.jobs} == {command}
-    assert {job.experiment.min_photons_filter for job in platform.jobs} == {0}
-    assert all(payload["mitigations"] == [] for payload in platform.payloads)
-    assert sum(job.parameters["max_shots"] for job in platform.jobs) == tracker.totals["shots"]
-    assert platform.most_open == 3 and not platform.cancelled
+def test_a_noisy_gradient_through_every_client(serve, client, version):
+    def function(theta):
+        fg.FockState([1, 1], [0, 1], indistinguishability=0.5)
+        fg.Beamsplitter(theta, 0.0, [0, 1])
+        fg.Loss(0.8, [0, 1])
+        return qml.expval(fg.FockProjector([1, 1], [0, 1]))
+
+    server = serve(version=version)
+    backend = getattr(server, client)()
+    qnode = remote(function, backend, MANY)  # The session starts after the device is made.
+    scaleway = {"scaleway_session": lambda: backend, "scaleway_computer": lambda: backend.acquire()}
+    with scaleway.get(client, contextlib.nullcontext)():
+        slope = jacobian(qnode, 0.3, "autograd")
+    assert slope == pytest.approx(0.64 * 0.75 * SLOPE, abs=1e-3)
+    assert [len(job.shots) for job in server.jobs] == [1, 4]
+    assert {job.computation.experiment.min_photons_filter for job in server.jobs} == {1}
+    assert all(job.payload["mitigations"] == [] for job in server.jobs)
 
 
-def test_the_user_s_computer_is_left_as_it_is():
-    computer = pcvl.RemoteComputer(Platform())
-    qml.QNode(coincidences, qml.device("fockgrad.perceval", backend=computer), shots=5)(0.3)
-    assert computer.mitigations is None
+def test_a_scaleway_session_must_have_started(serve):
+    server = serve()
+    with pytest.raises(fg.FockgradError, match="has no session.*with session"):
+        remote(coincidences, server.scaleway_session())(0.3)
+    assert not server.calls["create"]
 
 
-@pytest.mark.parametrize(
-    ("specs", "options"),
-    [({"constraints": {"max_sample_count": 400}}, {}), ({}, {"max_shots_per_call": 400})],
-)
-def test_shots_are_split_at_the_limit(specs, options):
+@pytest.mark.parametrize(("backend", "shots"), [("SLOS", MANY), ("CliffordClifford2017", 50_000)])
+def test_clicks_behind_a_herald_are_not_filtered(serve, backend, shots):
+    def function():
+        fg.FockState([1, 0, 1, 0], range(4))
+        fg.RectangularMesh(WEIGHTS, range(4))
+        fg.Threshold(range(4))
+        fg.Herald([1], 3)
+        return qml.expval(fg.Number(0))
+
+    assert node(function)() == pytest.approx(0.0162, abs=1e-4)
+    found = remote(function, serve(backend=backend), shots)()
+    assert found == pytest.approx(node(function)(), abs=2 / np.sqrt(shots))
+
+
+def lossy(t, wires=(0, 1), theta=0.3):
+    fg.FockState([1, 1], [0, 1], g2=0.05)
+    fg.Beamsplitter(theta, 0.0, [0, 1])
+    fg.Loss(t, wires)
+    return qml.probs()
+
+
+@pytest.mark.parametrize("wires", [(0, 1), (0,)])
+@pytest.mark.parametrize("t", [0.0, 0.3, 1.0])
+def test_empty_runs_are_counted_without_the_platform_s_figure(serve, t, wires):
+    found = remote(lossy, serve(jitter=0.3), MANY)(t, wires)
+    np.testing.assert_allclose(found, node(lossy)(t, wires), atol=3e-4)
+
+
+def test_a_circuit_without_light_takes_no_job(serve):
+    def function():
+        fg.Coupler([0, 1])
+        return qml.probs(), qml.sample()
+
+    server = serve()
+    probs, samples = remote(function, server, 3)()
+    assert probs.tolist() == [1] and samples.tolist() == [[0, 0]] * 3 and not server.jobs
+
+
+def test_samples_and_counts_of_a_simulator_are_attempts(serve):
     def function():
         hom(0.3)
-        return qml.sample()
+        fg.Loss(0.3, [0, 1])
+        return qml.sample(), qml.counts(), qml.expval(fg.FockProjector([0, 0], [0, 1]))
 
-    platform = Platform(specs)
-    assert remote(function, platform, 1000, **options)().shape == (1000, 2)
-    assert [job.parameters["max_shots"] for job in platform.jobs] == [400, 400, 200]
-
-
-@pytest.mark.parametrize("ending", [Status.ERROR, Status.CANCELED, Status.UNKNOWN])
-def test_a_failed_job_is_an_error_and_the_others_are_cancelled(ending):
-    platform = Platform(ending=ending, unlucky=2)
-    with pytest.raises(fg.FockgradError, match=f"'stand-in' ended as {ending.name}.*id: 2"):
-        jacobian(remote(coincidences, platform, 50, concurrent_jobs=2), 0.3, "autograd")
-    assert platform.cancelled == [3] and len(platform.jobs) == 4
-
-
-def test_a_job_that_never_ends_is_cancelled():
-    platform = Platform(ending=Status.SUSPENDED)
-    with pytest.raises(fg.FockgradError, match=r"`timeout` = 0.02"):
-        remote(coincidences, platform, timeout=0.02)(0.3)
-    assert platform.cancelled == [0]
+    server = serve()
+    results = remote(function, server, [5, 4000])()
+    for shots, (samples, counts, empty) in zip([5, 4000], results, strict=True):
+        outcomes, tally = np.unique(samples, axis=0, return_counts=True)
+        assert len(samples) == shots and counts == dict(zip(map(tuple, outcomes), tally))
+        assert counts.get((0, 0), 0) == round(empty * shots)
+    assert empty == pytest.approx(0.49, abs=0.03)
+    assert abs(samples[:2000].sum() - samples[2000:].sum()) < 200  # They are in no order.
+    assert [job.shots for job in server.jobs] == [[5, 4000]]
 
 
-def shortened(result):
-    samples = pcvl.BSSamples()
-    samples.extend(list(result["results"])[:-1])
-    return {"results": samples}
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_manual_s_example_takes_two_jobs_and_ignores_jitter(serve, version):
+    server = serve(qpu=True, version=version, jitter=0.3)
+    found = jacobian(remote(clicks, server, 100 * MANY // 64), WEIGHTS, "autograd")
+    np.testing.assert_allclose(found, jacobian(node(clicks), WEIGHTS, "autograd"), atol=5e-3)
+    assert [len(job.shots) for job in server.jobs] == [1, 64]
+    assert len({job.name for job in server.jobs}) == 2
+    assert len({job.group for job in server.jobs}) == 1 and server.jobs[0].group[:8] == "fockgrad"
+    assert not any(job.payload.get("noise") for job in server.jobs)
 
 
-def unreachable(result):
-    raise ConnectionError("line down")
-
-
-LOSSY = pcvl.NoiseModel(transmittance=0.3)
-
-
-@pytest.mark.parametrize(
-    ("settings", "message"),
-    [
-        ({"change": shortened}, "1999 samples for 2000 `shots`"),
-        ({"change": lambda _: {"results": "out of credit"}}, "out of credit"),
-        ({"change": lambda _: {}}, "not samples"),
-        ({"change": unreachable}, "ConnectionError: line down"),
-        ({"noise": LOSSY}, "cannot give.*fg.Loss"),
-        ({"noise": pcvl.NoiseModel(g2=0.2)}, "cannot give.*g2"),
-        ({"noise": LOSSY, "blind": True}, "only 0.51 of its runs.*PostSelect"),
-        ({"specs": {"constraints": {"max_mode_count": 1}}}, "Circuit too big"),
-        ({"specs": {"constraints": {"max_photon_count": 1}}}, "Too many photons"),
-    ],
-)
-def test_no_estimate_from_a_bad_job(settings, message):
-    with pytest.raises(fg.FockgradError, match=message):
-        remote(coincidences, Platform(**settings))(0.3)
-
-
-def test_a_remote_platform_needs_shots():
-    with pytest.raises(fg.FockgradError, match="`shots` is None"):
-        remote(coincidences, Platform(), None)(0.3)
-
-
-def hardware():
-    chip = pcvl.Experiment(2).add(0, pcvl.Detector.threshold()).add(1, pcvl.Detector.threshold())
-    specs = {"type": "qpu", "architecture": chip, "available_commands": ["samples", "sample_count"]}
-    return Platform(specs, noise=LOSSY, blind=True)
-
-
-def lab(theta, transmission=0.3, lossy=(0, 1), clicks=True, select=True):
-    hom(theta)
+def lab(theta, transmission=0.06, lossy=(0, 1), clicks=True, select=True):
+    fg.FockState([1, 1], [0, 1], indistinguishability=0.92, g2=0.01)
+    fg.Beamsplitter(theta, 0.0, [0, 1])
     fg.Loss(transmission, lossy)
     if clicks:
         fg.Threshold([0, 1])
@@ -203,76 +140,235 @@ def lab(theta, transmission=0.3, lossy=(0, 1), clicks=True, select=True):
     return fg.success_probability() if clicks else qml.expval(fg.Number(0))
 
 
-def test_hardware_that_misses_empty_runs_gives_unbiased_results():
-    platform = hardware()
-    qnode = remote(lab, platform, 10_000)
-    assert qnode(0.3) == pytest.approx(0.09 * 0.681179, abs=0.008)
-    assert jacobian(qnode, 0.3, "autograd") == pytest.approx(0.09 * -1.864078, abs=0.015)
-    assert all(job.experiment.noise is None for job in platform.jobs)
-    assert {job.command.name for job in platform.jobs} == {"sample_count"}
+def test_a_success_probability_on_hardware_takes_the_platform_s_scale(serve):
+    qnode = remote(lambda theta: lab(theta, transmission=0.5), serve(qpu=True), MANY)
+    assert qnode(0.3) == pytest.approx(node(lab)(0.3), rel=5e-3)
+    wanted = jacobian(node(lab), 0.3, "autograd")
+    assert jacobian(qnode, 0.3, "autograd") == pytest.approx(wanted, rel=5e-3)
+
+
+def heralded(x):
+    fg.FockState([1, 1, 0], range(3), indistinguishability=0.92, g2=0.01)
+    fg.Beamsplitter(x[0], 0.0, [0, 1])
+    fg.Beamsplitter(x[1], 0.0, [1, 2])
+    fg.Loss(0.06, range(3))
+    fg.Threshold(range(3))
+    fg.Herald([1], 2)
+    return qml.expval(fg.Number(0))
+
+
+@pytest.mark.parametrize("interface", [*INTERFACES, "transform", "torch transform"])
+def test_one_job_for_a_gradient_in_every_framework(serve, interface, monkeypatch):
+    monkeypatch.setattr(on_rows, "_MAX_CHUNK_NUMBERS", 1)
+    server, x = serve(qpu=True, jitter=0.3), np.array([0.4, 0.9])
+    qnode = remote(heralded, server, MANY, max_total_shots=10**12)
+    if interface == "transform":
+        found = fg.gpsr(qnode)(trainable(x))
+    elif interface == "torch transform":
+        import torch
+
+        found = fg.gpsr(qnode)(torch.tensor(x, requires_grad=True)).detach()
+    else:
+        found = jacobian(qnode, x, interface)
+    np.testing.assert_allclose(found, jacobian(node(heralded), x, "autograd"), atol=5e-4)
+    shifts = fg.shift_plan(qnode)(x).total_shifts
+    sizes = sorted(len(job.shots) for job in server.jobs)
+    assert sizes == ([1 + shifts] if "transform" in interface else [1, shifts])
+
+
+def test_a_batch_with_a_shot_vector_and_wrapped_phases(serve):
+    server, angles = serve(), np.array([-40.0, -1e-17, 2 * np.pi, 7.1])
+    qnode = remote(coincidences, server, [MANY, 2 * MANY])
+    with qml.Tracker(qnode.device) as tracker:
+        found = jacobian(lambda x: qml.math.stack(qnode(x)).sum(0), angles, "autograd")
+    np.testing.assert_allclose(found, np.diag(-4 * np.sin(4 * angles)), atol=3e-3)
+    assert [len(job.shots) for job in server.jobs] == [4 * 2, 4 * 4 * 2]
+    assert sum(sum(job.shots) for job in server.jobs) == tracker.totals["shots"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_tapes_with_other_inputs_measurements_and_shots_share_a_job(serve, version):
+    def tape(state, theta, measurement, shots):
+        operations = [fg.FockState(state, [0, 1]), fg.Beamsplitter(theta, 0.0, [0, 1])]
+        return qml.tape.QuantumScript(operations, [measurement], shots)
+
+    tapes = [
+        tape([1, 1], 0.3, qml.expval(fg.FockProjector([1, 1], [0, 1])), MANY),
+        tape([1, 0], 0.5, qml.expval(fg.Number(0)), 2 * MANY),
+        tape([0, 2], 0.7, qml.expval(fg.Number(0)), MANY),
+    ]
+    server = serve(version=version)
+    found = qml.execute(tapes, remote(coincidences, server).device)
+    wanted = [np.cos(0.6) ** 2, np.cos(0.5) ** 2, 2 * np.sin(0.7) ** 2]
+    np.testing.assert_allclose(found, wanted, atol=5e-4)
+    assert len(server.jobs) == 1
+
+
+def test_each_matrix_takes_one_job(serve):
+    def function(matrix, theta):
+        fg.FockState([1, 1, 0], range(3))
+        fg.Interferometer(matrix, [2, 0, 1])
+        fg.Beamsplitter(theta, 0.2, [2, 0])
+        return qml.probs()
+
+    server, matrices = serve(), unitary_group.rvs(3, 2, random_state=1)[[0, 1, 0, 1]]
+    angles = np.arange(4.0)
+    found = remote(function, server, MANY)(matrices, angles)
+    np.testing.assert_allclose(found, node(function)(matrices, angles), atol=3e-4)
+    assert [len(job.shots) for job in server.jobs] == [2, 2]
 
 
 @pytest.mark.parametrize(
-    ("settings", "message"),
+    ("wires", "max_mode_count", "one_job"), [((0, 1), 4, True), ((0, 1), 3, False), ((0,), 3, True)]
+)
+def test_a_trainable_loss(serve, wires, max_mode_count, one_job):
+    def function(x):
+        return lossy(x[0], wires, x[1])
+
+    server = serve(constraints={"max_mode_count": max_mode_count})
+    found = jacobian(remote(function, server, MANY), [0.7, 0.3], "autograd")
+    np.testing.assert_allclose(found, jacobian(node(function), [0.7, 0.3], "autograd"), atol=5e-3)
+    assert (len(server.jobs) == 2) == one_job
+
+
+@pytest.mark.parametrize(
+    ("constraints", "options"),
+    [({"max_sample_count": 4000}, {}), ({}, {"max_shots_per_call": 4000})],
+)
+def test_jobs_are_filled_to_the_limit(serve, constraints, options):
+    server, angles = serve(constraints=constraints), np.array([0.0, np.pi / 4, 0.0])
+    found = remote(coincidences, server, 3000, concurrent_jobs=2, **options)(angles)
+    np.testing.assert_allclose(found, [1, 0, 1], atol=1e-3)
+    assert [job.shots for job in server.jobs] == [[3000, 1000], [2000, 2000], [1000]]
+    assert server.most_open == 2
+
+
+@pytest.mark.parametrize(
+    ("commands", "shots", "command"),
     [
-        ({"clicks": False}, r"fg.Threshold\(wires=\[0, 1\]\)"),
-        ({"select": False}, "at least one photon.*PostSelect"),
-        ({"lossy": [0]}, "Loss that differs"),
+        (["samples"], 2000, "samples"),
+        (["sample_count"], 500, "sample_count"),
+        (["samples", "sample_count"], 500, "samples"),
+        (["samples", "sample_count"], 2000, "sample_count"),
     ],
 )
-def test_hardware_refuses_before_a_job_is_sent(settings, message):
-    platform = hardware()
-    with pytest.raises(fg.FockgradError, match=message):
-        remote(lab, platform)(0.3, **settings)
-    assert not platform.jobs
+def test_the_command_is_a_native_one(serve, commands, shots, command):
+    server = serve(commands=commands, version=1)
+    assert remote(coincidences, server, shots)(0.3) == pytest.approx(np.cos(0.6) ** 2, abs=0.08)
+    assert server.jobs[0].payload["command"] == command
 
 
-def test_hardware_cannot_train_a_transmission():
-    qnode = remote(lambda t: lab(0.3, t), hardware(), 200)
-    with pytest.raises(fg.FockgradError, match="`transmission`"):
-        jacobian(qnode, 0.3, "autograd")
-
-
-class Handler:
-    """What a `RemoteProcessor` talks to. Requests and answers are serialised, as on a wire."""
-
-    name, proxies = "stand-in", None
-
-    def __init__(self):
-        self.requests, self.rng = [], np.random.default_rng(4)
-
-    def fetch_platform_details(self):
-        specs = {"available_commands": ["sample_count"], "software_versions": {}}
-        return {"specs": specs | {"pcvl_version": "1.2.0"}, "type": "simulator"}
-
-    def create_job(self, request):
-        self.requests.append(serialization.deserialize(json.loads(json.dumps(request))["payload"]))
-        return len(self.requests) - 1
-
-    def get_job_status(self, job):
-        times = {"creation_datetime": 1.0, "start_time": 1.0, "duration": 1}
-        return {"status": "completed", "progress": 1.0, "progress_message": "", **times}
-
-    def get_job_results(self, job):
-        request = self.requests[job]
-        samples, _ = draw(request["experiment"], request["max_shots"], self.rng)
-        counts = serialization.serialize(pcvl.samples_to_sample_count(samples))
-        answer = {"results": counts, "physical_perf": 1.0, "logical_perf": 1.0}
-        return {"results": json.dumps(answer)}
-
-
-class Session(pcvl.ISession):
-    def build_remote_processor(self):
-        return pcvl.RemoteProcessor(rpc_handler=Handler())
-
-
-@pytest.mark.parametrize("backend", [Session().build_remote_processor, Session()])
-def test_a_remote_processor_or_session_gets_the_noise_through_serialisation(backend):
+def test_memory_follows_the_outcomes(serve):
     def function():
-        fg.FockState([1, 1], [0, 1], indistinguishability=0.5)
-        fg.Coupler([0, 1])
-        fg.Loss(0.8, [0, 1])
-        return qml.expval(fg.FockProjector([1, 1], [0, 1]))
+        chip(WEIGHTS)
+        return qml.counts(), qml.probs(), qml.counts(fg.Number(0))
 
-    qnode = qml.QNode(function, qml.device("fockgrad.perceval", backend=backend), shots=5000)
-    assert qnode() == pytest.approx(0.25 * 0.64, abs=0.025)
+    qnode = remote(function, serve(qpu=True), 17_000_000)
+    qnode.update_shots(10**4)()
+    tracemalloc.start()
+    counts, probs, of_number = qnode()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e6
+    np.testing.assert_allclose(np.array(list(counts.values())) / sum(counts.values()), probs)
+    assert of_number[1] == sum(count for outcome, count in counts.items() if outcome[0])
+
+
+# Impossible events.
+
+
+def unselected(theta, measure=qml.probs):
+    fg.FockState([1, 1, 0, 0], range(4))
+    fg.Beamsplitter(theta, 0.0, [0, 1])
+    fg.Coupler([1, 2])
+    return measure()
+
+
+def test_a_few_dark_counts_are_dropped_and_reported(serve):
+    qnode = remote(unselected, serve(dark_counts=1e-5), 10**6)
+    with pytest.warns(UserWarning, match=r"more than 2 .* in \d\d of 1000000 kept.*Dark.*dropped"):
+        probs = qnode(0.3)
+    assert probs.sum() == pytest.approx(1, abs=1e-12)
+    np.testing.assert_allclose(probs, node(unselected)(0.3), atol=3e-3)
+
+
+def test_samples_that_were_dropped_are_replaced(serve):
+    server = serve(dark_counts=1e-3)
+    with pytest.warns(UserWarning, match="dropped"):
+        samples = remote(unselected, server, 5000)(0.3, qml.sample)
+    assert samples.shape == (5000, 4) and (samples.sum(axis=1) == 2).all()
+    assert len(server.jobs) == 2 and server.jobs[1].shots[0] < 50
+
+
+@pytest.mark.parametrize(
+    ("physics", "message"),
+    [
+        ({"noise": {"transmittance": 0.3}}, "fewer than 2.*cannot give.*fg.Loss"),
+        ({"noise": {"g2": 0.2}}, "more than 2.*cannot give.*g2"),
+        ({"dark_counts": 0.02}, "more than 2.*cannot give.*Dark counts"),
+    ],
+)
+def test_many_impossible_events_are_an_error(serve, physics, message):
+    with pytest.raises(fg.FockgradError, match=message):
+        remote(unselected, serve(**physics))(0.3)
+
+
+def test_a_simulator_with_a_loss_of_its_own_is_noticed(serve):
+    with pytest.warns(UserWarning, match="a photon in 0.116 of its attempts.*fg.Loss"):
+        remote(lossy, serve(noise={"transmittance": 0.06}))(0.8)
+
+
+# What is refused before a job is sent.
+
+
+def with_noise(backend):
+    backend.noise = pcvl.NoiseModel(indistinguishability=0.2)
+
+
+def with_filter(backend):
+    backend.parameters["min_detected_photons"] = 2
+
+
+@pytest.mark.parametrize("client", ["computer", "processor"])
+@pytest.mark.parametrize(
+    ("change", "message"), [(with_noise, "noise.*FockState"), (with_filter, "min_detected_photons")]
+)
+def test_a_back_end_s_own_noise_or_filter_is_refused(serve, client, change, message):
+    backend = getattr(serve(), client)()
+    change(backend)
+    with pytest.raises(fg.FockgradError, match=message):
+        remote(coincidences, backend)
+
+
+def test_the_user_s_computer_is_left_as_it_is_and_its_parameters_are_sent(serve):
+    server = serve()
+    computer = server.computer()
+    computer.parameters["compute_physical_logical_perf"] = True
+    with warnings.catch_warnings(action="error"):
+        remote(coincidences, computer, 5, job_group="tuesday")(0.3)
+    assert computer.mitigations is None and server.jobs[0].group == "tuesday"
+    assert server.jobs[0].payload["parameters"] == {"compute_physical_logical_perf": True}
+
+
+@pytest.mark.parametrize(
+    ("platform", "shots", "settings", "message"),
+    [
+        ({"qpu": True}, 9, {"clicks": False}, r"fg.Threshold\(wires=\[0, 1\]\)"),
+        ({"qpu": True}, 9, {"select": False}, "at least one photon.*PostSelect"),
+        ({"qpu": True}, 9, {"lossy": [0]}, "Loss that differs"),
+        ({"qpu": True}, 9, {"transmission": np.array([[0.1, 0.1], [0.2, 0.2]])}, "Loss"),
+        ({"constraints": {"max_mode_count": 1}}, 9, {}, "Circuit too big"),
+        ({"constraints": {"max_photon_count": 1}}, 9, {}, "Too many photons"),
+        ({}, None, {}, "`shots` is None"),
+    ],
+)
+def test_refusals(serve, platform, shots, settings, message):
+    server = serve(**platform)
+    with pytest.raises(fg.FockgradError, match=message):
+        remote(lab, server, shots)(0.3, **settings)
+    assert not server.calls["create"]
+
+
+def test_hardware_cannot_train_a_transmission(serve):
+    with pytest.raises(fg.FockgradError, match="`transmission`"):
+        jacobian(remote(lambda t: lab(0.3, t), serve(qpu=True)), 0.3, "autograd")
