@@ -188,8 +188,7 @@ class PhotonicDevice(Device):
             return self.execute([circuits], execution_config)[0]
         config = execution_config or ExecutionConfig(gradient_method=Best.names[0])
         method = self.setup_execution_config(config).device_options.get("method", _NO_GRADIENT)
-        with qml.QueuingManager.stop_recording():
-            functions = self._functions(circuits, method, config.derivative_order)
+        functions = self._functions(circuits, method, config.derivative_order)
         framework = config.interface.value.removesuffix("-jit")
         convert: Convert = np.asarray
         if framework in ("autograd", "torch", "jax"):

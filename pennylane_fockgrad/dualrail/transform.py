@@ -16,6 +16,7 @@ from ..arguments import refuse_unknown_options
 from ..errors import UnsupportedError, WiresError
 from ..ops.detection import RepeatUntilSuccess
 from ..ops.validation import check_wires
+from ..recording import unrecorded
 from ..tensors import ResultTree, unwrap_single
 from .decompose import has_array_parameter, is_trainable
 from .gates import Noise, OpticsBuilder
@@ -97,7 +98,7 @@ def _encode_one(
         return unwrap_single([extract(listed) for extract in extractors])
 
     def postprocess(results: ResultBatch) -> ResultTree:
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             partitioned = tape.shots.has_partitioned_shots
             return (
                 tuple(map(one_shot_entry, zip(*results)))
@@ -110,7 +111,7 @@ def _encode_one(
 
 def encode(tape: QuantumScript, wires: Qubits, noise: Noise) -> TapesAndPostprocessing:
     """Return the photonic tapes of a qubit tape, and the way from their results to its own."""
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         qubits, tape = _qubits(tape, wires), _deferred(tape)
         qubits += [wire for wire in tape.wires if wire not in qubits]  # They hold measured bits.
         if all(map(_keeps_batch, tape.operations)):

@@ -12,6 +12,7 @@ from pennylane.operation import Operator
 from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Gate, Photonic
 from ..ops.observables import Observable
+from ..recording import unrecorded
 from . import cv_ops
 
 #: The names of PennyLane's operations that do nothing to the state.
@@ -65,19 +66,19 @@ def _rewrite(op: Operator) -> list[Operator]:
         return [op]
     if base.name in IGNORED_OPERATIONS:
         return []
-    if base.name in cv_ops.OPERATIONS:
-        parts = [cv_ops.OPERATIONS[base.name](*base.data, wires=base.wires)]
-    elif base.has_decomposition and not _acts_on_qubits(base):
-        parts = _decomposed(base)
-    else:
-        raise cv_ops.refusal(base)
-    return native(qml.adjoint(part) for part in reversed(parts)) if inverted else parts
+    with unrecorded():
+        if base.name in cv_ops.OPERATIONS:
+            parts = [cv_ops.OPERATIONS[base.name](*base.data, wires=base.wires)]
+        elif base.has_decomposition and not _acts_on_qubits(base):
+            parts = _decomposed(base)
+        else:
+            raise cv_ops.refusal(base)
+        return native(qml.adjoint(part) for part in reversed(parts)) if inverted else parts
 
 
 def native(operations: Iterable[Operator]) -> list[Operator]:
     """Return our own operations, and adjoints of our gates, that do the same."""
     result: list[Operator] = []
-    with qml.QueuingManager.stop_recording():
-        for op in operations:
-            result += [op] if isinstance(op, Gate) else _rewrite(op)
+    for op in operations:
+        result += [op] if isinstance(op, Gate) else _rewrite(op)
     return result

@@ -26,6 +26,7 @@ from ..model.factors import (
 )
 from ..ops import observables
 from ..ops.validation import check_constant
+from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_numpy
 from . import cv_ops
 from .build import modes_of_wires
@@ -125,7 +126,7 @@ def _expand(op: Operator, circuit: Circuit) -> Polynomial:
             )
         return reduce(_product, [_expand(op.base, circuit)] * int(op.z), {(): 1.0})
     if op.name in cv_ops.OBSERVABLES:
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             return _expand(cv_ops.OBSERVABLES[op.name](*op.data, wires=op.wires), circuit)
     raise cv_ops.refusal(op)
 

@@ -6,6 +6,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from ..errors import FockgradError
+from ..recording import unrecorded
 
 
 def check_qnode(owner: str, qnode: object) -> qml.QNode:
@@ -26,7 +27,8 @@ def check_qnode(owner: str, qnode: object) -> qml.QNode:
 
 def record(qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object]) -> QuantumScript:
     """Return the one tape that `qnode` runs, after the transforms that the user applied."""
-    tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+    with unrecorded():
+        tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
     if len(tapes) != 1:
         raise FockgradError(
             f"`qnode` must run one circuit, but its transforms make {len(tapes)}. "

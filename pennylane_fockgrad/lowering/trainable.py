@@ -14,6 +14,7 @@ from autograd.core import make_vjp
 from pennylane.tape import QuantumScript
 
 from ..errors import FockgradError
+from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, is_traced, to_numpy
 from .record import record
 
@@ -59,7 +60,7 @@ def _with_trainable(tape: QuantumScript, test: Predicate) -> QuantumScript:
         )
     found = [index for index, value in enumerate(values) if test(value)]
     plain = [values[k] if is_abstract(values[k]) else to_numpy(values[k]) for k in found]
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         return tape.bind_new_parameters(plain, found).copy(trainable_params=found)
 
 

@@ -58,8 +58,8 @@ class Conditioning(Photonic, qml.operation.Operation):
         # PennyLane's own gradient transforms give a zero to each gate with no path of shared wires
         # to a measurement. A barrier without wires is such a path.
         context.append(self)
-        with qml.QueuingManager.stop_recording():
-            barrier = qml.Barrier(wires=[], only_visual=True)
+        barrier = qml.Barrier(wires=[], only_visual=True)
+        qml.QueuingManager.remove(barrier)  # `context` need not be the active one.
         context.append(barrier)
         return self
 

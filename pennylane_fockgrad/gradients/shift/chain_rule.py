@@ -13,6 +13,7 @@ import pennylane as qml
 from ...errors import HeraldError
 from ...lowering.lower import Lowered
 from ...ops.measurements import ShiftedSuccessProbability, SuccessProbability
+from ...recording import unrecorded
 from ...tensors import Tensor, is_abstract, to_numpy
 from ..checks import check_rounding
 
@@ -51,7 +52,7 @@ class ChainRule:
         self.conditioned = lowered.circuit.conditioned and set(self.kinds) != {"success"}
         self.linear = not self.conditioned and "var" not in self.kinds
         self._already_shifted = any(measurement.shifted for measurement in lowered.measurements)
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             means = [qml.expval(m.obs) for m, k in zip(tape.measurements, self.kinds) if k == "var"]
             self.unshifted = [*tape.measurements, *means]
             self.shifted = list(self.unshifted)

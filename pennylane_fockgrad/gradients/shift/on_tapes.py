@@ -12,6 +12,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ...lowering.lower import lower
+from ...recording import unrecorded
 from ...tensors import ResultTree, Tensor, framework_of
 from ..options import Options
 from ..request import PlanRequest, known_parameters
@@ -82,7 +83,7 @@ class ShiftedTapes:
         operations, data = list(self.tape.operations), list(info["op"].data)
         if point is not None:
             data[info["p_idx"]] = point
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             operations[info["op_idx"]] = qml.ops.functions.bind_new_parameters(info["op"], data)
         return self._append(operations, self.chain_rule.shifted, shots)
 

@@ -15,6 +15,7 @@ from pennylane.tape import QuantumScript
 from ...lowering.native import base_of, native
 from ...ops.base import Photonic
 from ...ops.observables import parts_of
+from ...recording import unrecorded
 from ...tensors import ResultTree, is_traced, shape_of, stack_trees
 
 #: An operation, and which of its parameters are trainable.
@@ -76,7 +77,7 @@ def _rewrite(
     gates: list[Operator] = []
     trainable: list[int] = []
     positions = count()
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         for op, flags in operations:
             parts = list(_inherit(op, flags, rewrite(op, flags)))
             gates += [part for part, _ in parts]

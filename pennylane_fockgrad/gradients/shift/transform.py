@@ -13,6 +13,7 @@ import pennylane as qml
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 
 from ...ops.observables import parts_of
+from ...recording import unrecorded
 from ...tensors import ResultTree, Tensor, unwrap_single
 from ..options import Options, ShiftOptions
 from .on_tapes import ShiftedTapes
@@ -46,7 +47,7 @@ def _coefficient_rule(tape: qml.tape.QuantumScript, index: int) -> _CoefficientR
     for step in (*range(-width, 0), *range(1, width + 1)):
         data = list(measurement.obs.data)
         data[info["p_idx"]] = data[info["p_idx"]] + step
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             observable = qml.ops.functions.bind_new_parameters(measurement.obs, data)
             variants.append(type(measurement)(obs=observable))
         ratio = comb(2 * width, width + step) / comb(2 * width, width)
