@@ -18,6 +18,7 @@ class ShiftOptions(TypedDict, total=False):
     rule: Literal["modified", "dirichlet"]
     allocation: Literal["weighted", "uniform"]
     shots_per_parameter: int | Sequence[int] | None
+    shots_per_gradient: int | Sequence[int] | None
     reductions: str | Sequence[str] | None
 
 
@@ -36,7 +37,7 @@ def _integers(name: str, value: object, least: int) -> tuple[int, ...] | None:
     if value is None:
         return None
     integers = []
-    for item in _items(value):
+    for item in _items(value) or ([value] if least else []):  # Only `argnum` may be empty.
         whole = int(item) if isinstance(item, float) and item.is_integer() else item
         if not isinstance(whole, Integral) or int(whole) < least:
             raise FockgradError(
@@ -55,7 +56,16 @@ class Options:
     rule: str = "modified"
     allocation: str = "weighted"
     shots_per_parameter: tuple[int, ...] | None = None
+    shots_per_gradient: tuple[int, ...] | None = None
     reductions: tuple[str, ...] = REDUCTIONS
+
+    def __post_init__(self) -> None:
+        if self.shots_per_parameter is not None and self.shots_per_gradient is not None:
+            raise FockgradError(
+                f"`shots_per_parameter` is {list(self.shots_per_parameter)} and "
+                f"`shots_per_gradient` is {list(self.shots_per_gradient)}, but a gradient can "
+                "follow only one budget. Set the other to None."
+            )
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
@@ -72,7 +82,8 @@ class Options:
                 f"Unknown GPSR option(s) {unknown}. The options are {list(cls.names())}."
             )
         allocation = given.get("allocation", cls.allocation)
-        reductions = _items(given.get("reductions", cls.reductions) or ())
+        reductions = given.get("reductions")
+        reductions = REDUCTIONS if reductions is None else _items(reductions or ())
         return cls(
             argnum=_integers("argnum", given.get("argnum"), 0),
             rule=_one_of("rule", given.get("rule", cls.rule), ("modified", "dirichlet")),
@@ -80,6 +91,7 @@ class Options:
             shots_per_parameter=_integers(
                 "shots_per_parameter", given.get("shots_per_parameter"), 1
             ),
+            shots_per_gradient=_integers("shots_per_gradient", given.get("shots_per_gradient"), 1),
             reductions=tuple(_one_of("reductions", each, REDUCTIONS) for each in reductions),
         )
 

@@ -3,10 +3,16 @@
 from dataclasses import dataclass, field
 from html import escape
 
+from ..arguments import check_positive
 from ..model.arrays import FloatArray
 from .cost import GradientCost
 from .shift.stencil import Stencil
-from .shots import check_accuracy, shots_needed
+from .shots import check_accuracy, gradient_budget_needed, shots_needed
+
+#: A plan prints at most this many rows of its table.
+_PRINTED_ROWS = 12
+
+_HEADINGS = ("parameter", "frequencies", "shifts", "why")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +52,17 @@ class PlanEntry:
     reason: str
     stencil: Stencil | None = field(default=None, repr=False, kw_only=True)
 
+    def _cells(self) -> tuple[str, ...]:
+        shown = list(map(str, self.frequencies))
+        shown = [*shown[:2], "...", shown[-1]] if len(shown) > 4 else shown
+        return self.label, ", ".join(shown) or "-", str(len(self.shifts)), self.reason
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ShiftPlan:
-    """The circuits that one gradient runs, as `shift_plan` returns them. It prints as a table.
+    """The circuits that one gradient runs, as `shift_plan` returns them.
 
+    It prints its totals, and then a table whose middle is folded if it is long. `table` shows all.
     A batch repeats the plan for each sample. With heralds or a variance, the chain rule also uses
     the unshifted circuit.
 
@@ -74,6 +86,7 @@ class ShiftPlan:
     baseline_shifts: int
     _allocation: str = field(default="weighted")
     cost: GradientCost | None = field(default=None, kw_only=True)
+    _one_budget: bool = field(default=False, kw_only=True)
 
     @property
     def total_shifts(self) -> int:
@@ -96,6 +109,10 @@ class ShiftPlan:
         A parameter with coefficients c takes (sigma / epsilon)^2 (sum_k |c_k|)^2 shots. Under
         `allocation="uniform"`, K circuits take (sigma / epsilon)^2 K sum_k c_k^2.
 
+        A plan made with any `shots_per_gradient` gives the value of that option at which the
+        largest error is `epsilon`. One budget lowers the summed variance, so the other errors are
+        then smaller.
+
         Args:
             epsilon: The error allowed in each derivative.
             sigma: The standard deviation of one shot's value. With heralds, both refer to the
@@ -114,20 +131,48 @@ class ShiftPlan:
             10000
         """
         check_accuracy(epsilon, sigma)
-        return sum(
-            shots_needed(entry.coefficients, self._allocation, epsilon, sigma)
-            for entry in self.entries
-        )
+        weights = [entry.coefficients for entry in self.entries]
+        if self._one_budget:
+            return gradient_budget_needed(weights, self._allocation, epsilon, sigma)
+        return sum(shots_needed(each, self._allocation, epsilon, sigma) for each in weights)
 
-    def _rows(self) -> list[tuple[str, ...]]:
-        rows: list[tuple[str, ...]] = [("parameter", "frequencies", "shifts", "why")]
-        for entry in self.entries:
-            shown = list(map(str, entry.frequencies))
-            shown = [*shown[:2], "...", shown[-1]] if len(shown) > 4 else shown
-            rows.append(
-                (entry.label, ", ".join(shown) or "-", str(len(entry.shifts)), entry.reason)
-            )
-        return rows
+    def table(self, max_rows: int | None = None) -> str:
+        """Return the plan as text: its totals, and then a row for each trainable scalar.
+
+        Args:
+            max_rows: The most rows to show. One line then stands for those in the middle.
+
+        Examples:
+            >>> @qml.qnode(qml.device("fockgrad.fock"))
+            ... def photons(weights):
+            ...     fg.FockState([1, 0, 1, 0], wires=range(4))
+            ...     fg.LoopMesh(weights, wires=range(4), lengths=[1])
+            ...     return qml.expval(fg.Number(0))
+            >>> print(fg.shift_plan(photons)(np.ones((3, 2))).table(max_rows=1))
+            2 shifted circuits for 6 parameter(s); 24 with no reduction
+            parameter                 frequencies  shifts  why
+            1:LoopMesh.weights[0, 0]  2                 2  past cone: 1 photon can reach it
+            ... 5 more row(s), which `print(plan.table())` shows
+        """
+        if max_rows is not None:
+            check_positive("max_rows", max_rows, "a positive integer or None", whole=True)
+        rows = self._rows(max_rows)
+        widths = [max(map(len, column)) for column in zip(*(row for row in rows if len(row) > 1))]
+        layout = f"{{:<{widths[0]}}}  {{:<{widths[1]}}}  {{:>{widths[2]}}}  {{}}"
+        lines = [layout.format(*row) if len(row) > 1 else row[0] for row in rows]
+        return "\n".join([self._summary(), *lines])
+
+    def _rows(self, max_rows: int | None) -> list[tuple[str, ...]]:
+        """Return the cells of the headings and of each row. The folded rows become one cell."""
+        if max_rows is None or len(self.entries) <= max_rows:
+            return [_HEADINGS, *(entry._cells() for entry in self.entries)]
+        hidden, start = len(self.entries) - max_rows, max_rows - max_rows // 3
+        return [
+            _HEADINGS,
+            *(entry._cells() for entry in self.entries[:start]),
+            (f"... {hidden} more row(s), which `print(plan.table())` shows",),
+            *(entry._cells() for entry in self.entries[start + hidden :]),
+        ]
 
     def _summary(self) -> str:
         return (
@@ -136,17 +181,14 @@ class ShiftPlan:
         ) + ("" if self.cost is None else f"\n{self.cost!r}")
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows)]
-        lines = [
-            f"{label:<{widths[0]}}  {frequencies:<{widths[1]}}  {shifts:>{widths[2]}}  {why}"
-            for label, frequencies, shifts, why in rows
-        ]
-        return "\n".join([*lines, self._summary()])
+        return self.table(_PRINTED_ROWS)
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for tag, row in zip(["th"] + ["td"] * len(self.entries), self._rows())
-        )
-        return f"<table><caption>{escape(self._summary())}</caption>{rows}</table>"
+        lines = []
+        for row in self._rows(_PRINTED_ROWS):
+            tag = "th" if row is _HEADINGS else "td"
+            span = "" if len(row) > 1 else f' colspan="{len(_HEADINGS)}"'
+            cells = "".join(f"<{tag}{span}>{escape(cell)}</{tag}>" for cell in row)
+            lines.append(f"<tr>{cells}</tr>")
+        summary = escape(self._summary()).replace("\n", "<br>")
+        return f"<p>{summary}</p><table>{''.join(lines)}</table>"

@@ -62,10 +62,10 @@ def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callab
         ...     fg.MZI(theta, phi, wires=[0, 1])
         ...     return qml.expval(fg.Number(0))
         >>> fg.shift_plan(photons)(0.3, 0.4)
+        2 shifted circuits for 2 parameter(s); 8 with no reduction
         parameter    frequencies  shifts  why
         1:MZI.theta  2                 2  degree: the observable has degree 1
         1:MZI.phi    -                 0  past cone: its photon number is fixed
-        2 shifted circuits for 2 parameter(s); 8 with no reduction
     """
     qnode = check_qnode("shift_plan", qnode)
     method = planning_method(qnode, gpsr_options)

@@ -40,30 +40,66 @@ def _sizes(weights: Tensor, options: Options) -> FloatArray:
     return sizes.sum(axis=1)
 
 
-def _budgets(n_circuits: int, shots: Sequence[int], options: Options) -> Sequence[int]:
-    """Return the shots that one derivative spends in each entry of the shot vector."""
-    budgets = options.shots_per_parameter
-    if budgets is None:
-        return [n_circuits * entry for entry in shots]
+def _spend(
+    sizes: FloatArray, budgets: Sequence[int], shots: Sequence[int], option: str, spender: str
+) -> IntArray:
+    """Do as `spend_gradient_budget`, for the `option` that gives `spender` its budget."""
     if len(budgets) == 1:
-        budgets = budgets * max(len(shots), 1)
+        budgets = [*budgets] * max(len(shots), 1)
     elif len(budgets) != len(shots):
         raise FockgradError(
-            f"`shots_per_parameter` is {list(budgets)}, but the shot vector is {list(shots)}. "
+            f"`{option}` is {list(budgets)}, but the shot vector is {list(shots)}. "
             "Pass one budget, or one for each entry."
         )
-    if min(budgets) < n_circuits:
+    samples, circuits = sizes.shape
+    if not circuits:
+        return np.zeros((samples, 0, len(budgets)), np.int64)
+    if min(budgets) < circuits:
         raise FockgradError(
-            f"`shots_per_parameter` is {min(budgets)}, but a parameter needs {n_circuits} shifted "
-            f"circuits with at least one shot each. Raise it to {n_circuits} or more."
+            f"`{option}` is {min(budgets)}, but {spender} needs {circuits} shifted "
+            f"circuits with at least one shot each. Raise it to {circuits} or more."
         )
-    return budgets
+    return np.array([[_share(row, each) for each in budgets] for row in sizes]).swapaxes(1, 2)
+
+
+def spend_gradient_budget(
+    sizes: FloatArray, budgets: Sequence[int], shots: Sequence[int]
+) -> IntArray:
+    """Spend `shots_per_gradient` exactly, in proportion to `sizes` and at least one shot each.
+
+    Each sample of a batch, and each entry of the shot vector, has a whole budget of its own.
+
+    Args:
+        sizes: How much each circuit matters, with shape (samples, circuits). The summed variance
+            is least if that is the 2-norm of the circuit's weights over all the derivatives.
+        budgets: The option's value: one budget, or one for each entry of `shots`.
+        shots: The entries of the user's shot vector. An exact QNode has none.
+
+    Returns:
+        The shots, with shape (samples, circuits, shot entries).
+
+    Raises:
+        FockgradError: If a budget is less than the number of circuits.
+    """
+    return _spend(sizes, budgets, shots, "shots_per_gradient", "this gradient")
+
+
+def _one_budget(
+    sizes: Sequence[FloatArray], budgets: Sequence[int], shots: Sequence[int]
+) -> list[IntArray]:
+    """Return each stencil's part of one budget."""
+    if not sizes:
+        return []
+    samples = max(map(len, sizes))
+    joined = np.hstack([np.broadcast_to(each, (samples, each.shape[1])) for each in sizes])
+    ends = np.cumsum([each.shape[1] for each in sizes])
+    return np.split(spend_gradient_budget(joined, budgets, shots), ends[:-1], axis=1)
 
 
 def allocate(
     weights: Sequence[Tensor], shots: Sequence[int], options: Options
 ) -> list[IntArray | None]:
-    """Share out the shots of a whole gradient. Each of its stencils has a budget of its own.
+    """Share out the shots of a whole gradient, from one budget or from one for each stencil.
 
     Each budget is spent exactly, and no circuit goes without, which would bias the estimate.
 
@@ -76,19 +112,21 @@ def allocate(
         For each stencil its shots, of shape (samples, circuits, shot entries). They are None if
         results are exact, or if it has no circuits.
     """
-    if not shots and options.shots_per_parameter is None:
+    if not (shots or options.shots_per_parameter or options.shots_per_gradient):
         return [None] * len(weights)
-
-    def shares(stencil_weights: Tensor) -> IntArray | None:
-        sizes = _sizes(stencil_weights, options)
-        if not sizes.size:
-            return None
-        budgets = _budgets(sizes.shape[1], shots, options)
-        return np.array([[_share(row, each) for each in budgets] for row in sizes]).swapaxes(1, 2)
-
     distinct = {id(each): each for each in weights}  # Angles with one spectrum share their weights.
-    found = {key: shares(each) for key, each in distinct.items()}
-    return [found[id(each)] for each in weights]
+    sizes = {key: _sizes(each, options) for key, each in distinct.items()}
+    if options.shots_per_gradient:
+        found = _one_budget(
+            [sizes[id(each)] for each in weights], options.shots_per_gradient, shots
+        )
+    else:
+        shares = {}
+        for key, each in sizes.items():
+            budgets = options.shots_per_parameter or [each.shape[1] * entry for entry in shots]
+            shares[key] = _spend(each, budgets, shots, "shots_per_parameter", "a parameter")
+        found = [shares[id(each)] for each in weights]
+    return [each if each.size else None for each in found]
 
 
 def check_accuracy(epsilon: float, sigma: float) -> None:
@@ -103,3 +141,19 @@ def shots_needed(weights: FloatArray, allocation: str, epsilon: float, sigma: fl
     weighted = allocation == "weighted"
     spread = np.abs(weights).sum() ** 2 if weighted else len(weights) * (weights**2).sum()
     return max(ceil(spread * (sigma / epsilon) ** 2 * (1 - 1e-12)), len(weights))
+
+
+def gradient_budget_needed(
+    weights: Sequence[FloatArray], allocation: str, epsilon: float, sigma: float
+) -> int:
+    """Return the `shots_per_gradient` at which the largest root-mean-square error is `epsilon`.
+
+    `weights` holds those of each derivative, and no two derivatives share a circuit.
+    """
+    circuits = sum(map(len, weights))
+    if allocation == "weighted":
+        norms = [np.abs(each).sum() for each in weights]
+        spread = sum(norms) * max(norms, default=0)
+    else:
+        spread = circuits * max(((each**2).sum() for each in weights), default=0)
+    return max(ceil(spread * (sigma / epsilon) ** 2 * (1 - 1e-12)), circuits)

@@ -213,3 +213,27 @@ def test_argnum_counts_the_rows_of_the_plan():
         assert_allclose(qml.grad(some)(w), expected, atol=1e-14)
     assert tracker.totals["executions"] == 1 + fg.shift_plan(some)(w).total_shifts == 5
     assert_allclose(fg.gpsr(full, argnum=chosen)(w), expected, atol=1e-14)
+
+
+def test_a_long_plan_opens_with_its_totals_and_folds_its_table():
+    plan = fg.shift_plan(mesh_qnode(fg.LoopMesh, 6, qml.probs), argnum=range(18))(np.ones((11, 2)))
+    folded, whole = str(plan).splitlines(), plan.table().splitlines()
+    assert folded[0] == whole[0]
+    assert folded[0].startswith(f"{plan.total_shifts} shifted circuits for 18 parameter(s)")
+    assert folded[10] == "... 6 more row(s), which `print(plan.table())` shows"
+    assert [row.split() for row in folded[:10] + folded[11:]] == [
+        row.split() for row in whole[:10] + whole[16:]
+    ]
+    assert [row.split("  ")[0] for row in whole[2:]] == [entry.label for entry in plan.entries]
+    html = plan._repr_html_()
+    assert html.startswith(f"<p>{folded[0]}</p>")
+    assert html.count("<tr>") == 14
+    assert "6 more row(s)" in html
+    with pytest.raises(fg.FockgradError, match="`max_rows`"):
+        plan.table(0)
+
+
+def test_reductions_of_none_are_the_default():
+    qnode, w = mesh_qnode(fg.LoopMesh, 4, qml.probs), np.ones((5, 2))
+    plan = fg.shift_plan(qnode, reductions=None)(w)
+    assert plan.total_shifts == fg.shift_plan(qnode)(w).total_shifts < plan.baseline_shifts

@@ -78,6 +78,7 @@ class Gpsr(JacobianMethod):
             (*entries, *map(_coefficient_entry, stencils.coefficients)),
             unreduced_circuits(request.circuit, stencils.indices),
             self.options.allocation,
+            _one_budget=self.options.shots_per_gradient is not None,
         )
 
     def jacobian(self, request: GradientRequest, point: OperatingPoint) -> PerQuantity:

@@ -81,6 +81,9 @@ def gpsr(tape: qml.tape.QuantumScript, **options: Unpack[ShiftOptions]) -> Trans
               ("weighted", the default) or equally ("uniform").
             - `shots_per_parameter`: the shots that one derivative spends. By default, its number
               of shifts times the circuit's shots.
+            - `shots_per_gradient`: instead, one budget for all the shifted circuits, which is
+              spent where it lowers the summed variance most. Like `shots`, it counts for each
+              sample of a batch. The unshifted circuit keeps the circuit's own shots.
             - `reductions`: which of "past_cone", "degree" and "future_cone" to use. By default all.
 
     Returns:
