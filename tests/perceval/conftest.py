@@ -25,6 +25,6 @@ def serve(monkeypatch):
     monkeypatch.setattr(connection, "FIRST_RETRY_SECONDS", 0.002)
     monkeypatch.setattr(connection, "OUTAGE_SECONDS", 0.3)
     monkeypatch.setattr(dispatch, "POLL_SECONDS", (0.001, 0.02))
-    monkeypatch.setattr(dispatch, "GRACE_SECONDS", 0.3)
+    monkeypatch.setattr(dispatch, "GRACE_SECONDS", 0.6)
     with ExitStack() as stack:
         yield lambda **options: stack.enter_context(StandIn(**options))

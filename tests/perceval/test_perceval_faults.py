@@ -59,7 +59,7 @@ def test_failed_reads_are_repeated(provider):
 def test_a_submission_that_may_have_arrived_is_not_repeated(provider, fault):
     server, backend = provider
     server.faults["create"] = [fault]
-    qnode = remote(coincidences, backend, timeout=0.5 if fault == (LATE, HANG) else None)
+    qnode = remote(coincidences, backend, timeout=1 if fault == (LATE, HANG) else None)
     message = failure(lambda: qnode(0.3), "may have been accepted.*not sent again")
     assert server.calls["create"] == 1 and all(job.name in message for job in server.jobs)
 
@@ -139,10 +139,10 @@ def test_no_estimate_from_a_bad_reply(serve, edit, message):
 )
 def test_timeout_covers_the_whole_wait(serve, stall, message):
     server = serve()
-    qnode = remote(coincidences, server, timeout=0.5)
+    qnode = remote(coincidences, server, timeout=1)
     stall(server)
     start = time.monotonic()
-    failure(lambda: qnode(0.3), f"`timeout` = 0.5 s.*{message}")
+    failure(lambda: qnode(0.3), f"`timeout` = 1.0 s.*{message}")
     assert time.monotonic() - start < 9  # Perceval's own limit for one request is 10 s.
     assert "waiting" not in {job.status for job in server.jobs}
 

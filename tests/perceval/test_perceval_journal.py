@@ -96,7 +96,7 @@ def test_open_jobs_are_rejoined_and_failed_ones_replaced(serve, path):
         run()
     server.held = {3}
     with pytest.raises(fg.FockgradError, match="`timeout`.*were cancelled.*id-3"):
-        run(timeout=1)
+        run(timeout=2)
     with pytest.warns(UserWarning, match="ended as CANCELED.*sent anew"):
         assert run() == pytest.approx(np.cos(0.6) ** 2, abs=0.04)
     statuses = [job.status for job in server.jobs]
@@ -117,6 +117,17 @@ def test_a_job_in_doubt_waits_for_the_user_s_word(serve, path, arrived):
         file.write(found.replace("ITS ID", "id-0") if arrived else absent)
     assert qnode(0.0) == 1 and len(server.jobs) == 1
     assert events(path)[-2:] == ["sent", "result"]
+
+
+def test_a_crash_that_tears_the_record_of_an_id(serve, path):
+    server = serve()
+    remote(coincidences, server, journal=path)(0.0)
+    path.write_text(path.read_text().split('"id-0"')[0])
+    with pytest.raises(fg.FockgradError, match="may have been accepted") as caught:
+        remote(coincidences, server, journal=path)(0.0)
+    with path.open("a") as file:
+        print(re.search("^{.*}$", str(caught.value), re.M)[0].replace("ITS ID", "id-0"), file=file)
+    assert remote(coincidences, server, journal=path)(0.0) == 1 and len(server.jobs) == 1
 
 
 def test_a_job_that_the_platform_has_forgotten(serve, path):

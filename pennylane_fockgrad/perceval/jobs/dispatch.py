@@ -22,7 +22,7 @@ from .ledger import Entry, Ledger
 #: The pause between polls grows from the first of these to the second, in seconds.
 POLL_SECONDS = (0.02, 2.0)
 #: After a timeout or Ctrl-C, the seconds to wait for a pending id, and then for cancellations.
-GRACE_SECONDS = 1.0
+GRACE_SECONDS = 2.0
 #: How often a submission is made while the platform turns it away for the moment.
 MAX_SUBMISSIONS = 8
 
@@ -195,6 +195,7 @@ class Dispatch:
         if self.ledger.journal is None:
             self.ledger.failed(entry, why)
             return f"{text}, and cancel the job if it is there, before you run the circuit again."
+        self.ledger.journal.mend()
         line = {"event": "sent", "job": entry.name, "id": "ITS ID"}
         return (
             f"{text}. If it is there, add this line to {self.ledger.journal.path}:\n"
@@ -231,6 +232,7 @@ class Dispatch:
         if self.ledger.journal is None:
             self.ledger.failed(entry, str(error))
             return f"{text} Run the circuit again."
+        self.ledger.journal.mend()
         return (
             f"{text} Check that the URL and the account are those of the earlier run. If the job "
             f"is gone, add this line to {self.ledger.journal.path}, and it will be sent anew:\n"

@@ -148,8 +148,15 @@ class Journal:
         lines = [record | {"time": datetime.now(UTC).isoformat(timespec="seconds")}]
         if not self._end:
             lines.insert(0, {"format": FORMAT, "version": VERSION, "job_group": job_group})
-        text = "" if self._ends_line else "\n"
-        text += "".join(json.dumps(line, default=str) + "\n" for line in lines)
+        self._write("".join(json.dumps(line, default=str) + "\n" for line in lines))
+        self.job_group = self.job_group or job_group
+
+    def mend(self) -> None:
+        """End the file on a whole line, so that a user can add one. Call it as `append`."""
+        self._write("")
+
+    def _write(self, text: str) -> None:
+        text = text if self._ends_line else "\n" + text
         with self._reporting(), self.path.open("ab") as file:
             if file.tell() > self._end:
                 file.truncate(self._end)
@@ -157,4 +164,4 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         self._end, self._lines = self._end + len(text), self._lines + text.count("\n")
-        self._ends_line, self.job_group = True, self.job_group or job_group
+        self._ends_line = True
