@@ -94,7 +94,7 @@ def derivative(
     Args:
         qnode: The QNode.
         order: The order k, from 1.
-        **gpsr_options: As for `gpsr`; `rule` has no effect.
+        **gpsr_options: As for `gpsr`; `rule` has no effect, and `tolerance` only at order 1.
 
     Returns:
         A function of the QNode's arguments. It gives a numpy array of shape (gate parameters,
@@ -187,7 +187,7 @@ def fourier_series(
 
     Args:
         qnode: The QNode.
-        **gpsr_options: As for `gpsr`; `rule` and `allocation` have no effect.
+        **gpsr_options: As for `gpsr`; `rule`, `allocation` and `tolerance` have no effect.
 
     Returns:
         A function of the QNode's arguments. It gives a list with one `FourierSeries` for each gate

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral
+from math import inf
+from numbers import Integral, Real
 from typing import Literal, Self, TypedDict
 
 import pennylane as qml
@@ -20,6 +21,7 @@ class ShiftOptions(TypedDict, total=False):
     shots_per_parameter: int | Sequence[int] | None
     shots_per_gradient: int | Sequence[int] | None
     reductions: str | Sequence[str] | None
+    tolerance: float | None
 
 
 def _one_of(name: str, value: object, allowed: Sequence[str]) -> str:
@@ -48,6 +50,17 @@ def _integers(name: str, value: object, least: int) -> tuple[int, ...] | None:
     return tuple(integers)
 
 
+def _tolerance(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < inf:
+        raise FockgradError(
+            f"`tolerance` must be a finite number from 0 up, such as 0.01, but got {value!r}. "
+            "Leave it out for exact derivatives."
+        )
+    return float(value) or None
+
+
 @dataclass(frozen=True)
 class Options:
     """`ShiftOptions`, checked and with their defaults filled in."""
@@ -58,6 +71,7 @@ class Options:
     shots_per_parameter: tuple[int, ...] | None = None
     shots_per_gradient: tuple[int, ...] | None = None
     reductions: tuple[str, ...] = REDUCTIONS
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         if self.shots_per_parameter is not None and self.shots_per_gradient is not None:
@@ -93,6 +107,7 @@ class Options:
             ),
             shots_per_gradient=_integers("shots_per_gradient", given.get("shots_per_gradient"), 1),
             reductions=tuple(_one_of("reductions", each, REDUCTIONS) for each in reductions),
+            tolerance=_tolerance(given.get("tolerance")),
         )
 
 

@@ -1,6 +1,7 @@
 """A gradient's plan as the user sees it: the circuits that each parameter takes, and why."""
 
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Context
 from html import escape
 
 from ..arguments import check_positive
@@ -13,6 +14,12 @@ from .shots import check_accuracy, gradient_budget_needed, shots_needed
 _PRINTED_ROWS = 12
 
 _HEADINGS = ("parameter", "frequencies", "shifts", "why")
+
+
+def describe_bias(error_bound: float) -> str:
+    """Return a bound in words. It is rounded up, so that the words are true."""
+    rounded = Context(prec=2, rounding=ROUND_CEILING).create_decimal(str(error_bound))
+    return f"off by at most {float(rounded):g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +58,25 @@ class PlanEntry:
     coefficients: FloatArray
     reason: str
     stencil: Stencil | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def error_bound(self) -> float:
+        """The proved bias of the rule, in units of half the observable's range.
+
+        It is 0 unless the option `tolerance` has shortened the rule.
+
+        Examples:
+            >>> @qml.qnode(qml.device("fockgrad.fock"))
+            ... def dim(theta):
+            ...     fg.FockState([6, 0], wires=[0, 1])
+            ...     fg.Loss(0.1, wires=0)
+            ...     fg.MZI(theta, 0.0, wires=[0, 1])
+            ...     return qml.expval(fg.Parity(0))
+            >>> (entry,) = fg.shift_plan(dim, tolerance=0.1)(0.3).entries
+            >>> len(entry.frequencies), len(entry.shifts), round(entry.error_bound, 3)
+            (6, 6, 0.09)
+        """
+        return 0.0 if self.stencil is None else self.stencil.error_bound
 
     def _cells(self) -> tuple[str, ...]:
         shown = list(map(str, self.frequencies))
@@ -175,10 +201,15 @@ class ShiftPlan:
         ]
 
     def _summary(self) -> str:
-        return (
+        lines = [
             f"{self.total_shifts} shifted circuits for {len(self.entries)} parameter(s); "
             f"{self.baseline_shifts} with no reduction"
-        ) + ("" if self.cost is None else f"\n{self.cost!r}")
+        ]
+        if bias := max((entry.error_bound for entry in self.entries), default=0.0):
+            lines.append(f"Each derivative is {describe_bias(bias)} of half the observable's range")
+        if self.cost is not None:
+            lines.append(repr(self.cost))
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return self.table(_PRINTED_ROWS)

@@ -18,6 +18,7 @@ from ..spectrum.frequencies import AngleSpectrum, LossPolynomial, Spectrum
 from ..tensors import Tensor, is_abstract, shape_of, to_numpy
 from .options import Options
 from .request import PlanRequest
+from .tolerance.truncation import Truncation
 
 
 class Rule(NamedTuple):
@@ -49,6 +50,7 @@ class RuleContext(NamedTuple):
         parameters: Shape (batch, n_parameters), with NaN where `jax.jit` has no numbers yet.
         tensors: The user's own scalars, by parameter index, where weights that depend on them are
             to stay differentiable.
+        truncations: What a tolerance makes of each rule. Only first derivatives may have any.
     """
 
     request: PlanRequest
@@ -56,6 +58,7 @@ class RuleContext(NamedTuple):
     spectra: Mapping[int, Spectrum]
     parameters: FloatArray
     tensors: Mapping[int, Tensor]
+    truncations: Mapping[int, Truncation]
 
 
 def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Rule:
@@ -64,9 +67,14 @@ def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Ru
     if isinstance(spectrum, LossPolynomial):
         value = context.tensors.get(index, context.parameters[:, index])
         return _transmission_rule(spectrum, orders, value, context.request.circuit.conditioned)
+    n_frequencies, error_bound = spectrum.n_frequencies, 0.0
+    if (cut := context.truncations.get(index)) and cut.n_frequencies is not None:
+        n_frequencies, error_bound = cut.n_frequencies, cut.error_bound
     if orders == (1,) and context.options.rule == "modified":
-        return _modified_rule(spectrum.n_frequencies, spectrum.spacing)
-    return _dirichlet_rule(spectrum.n_frequencies, spectrum.spacing, orders)
+        rule = _modified_rule(n_frequencies, spectrum.spacing)
+    else:
+        rule = _dirichlet_rule(n_frequencies, spectrum.spacing, orders)
+    return rule._replace(error_bound=error_bound) if error_bound else rule
 
 
 def signed_frequencies(spectrum: AngleSpectrum) -> IntArray:

@@ -11,15 +11,16 @@ from ...spectrum.frequencies import AngleSpectrum, Spectrum, unreduced_circuits
 from ..base import JacobianMethod, OperatingPoint, PerQuantity
 from ..checks import check_measurements, check_shiftable
 from ..options import Options
-from ..plan import PlanEntry, ShiftPlan
+from ..plan import PlanEntry, ShiftPlan, describe_bias
 from ..request import GradientRequest, PlanRequest
+from ..tolerance.truncation import Truncation
 from .on_rows import derivative_tensors
 from .stencil import Stencil, Stencils
 from .transform import gpsr
 
 
 def _columns(
-    spectrum: Spectrum, stencil: Stencil, parameters: FloatArray
+    spectrum: Spectrum, truncation: Truncation | None, stencil: Stencil, parameters: FloatArray
 ) -> tuple[tuple[int, ...], FloatArray, FloatArray, str]:
     """Return the frequencies, shifts, coefficients and reason of a stencil's first sample."""
     (index,), (absolute,), nodes = stencil.indices, stencil.absolute, stencil.nodes[0, :, 0]
@@ -27,8 +28,10 @@ def _columns(
     if isinstance(spectrum, AngleSpectrum):
         frequencies = tuple(spectrum.spacing * k for k in range(1, spectrum.n_frequencies + 1))
     shifts = nodes - parameters[0, index] if absolute else nodes
-    error = f"; off by at most {stencil.error_bound:.2g}" if stencil.error_bound else ""
-    return frequencies, shifts, stencil.weights[0, 0], spectrum.reason + error
+    reason = spectrum.reason + (f"; {truncation.reason}" if truncation else "")
+    if stencil.error_bound:
+        reason += f"; {describe_bias(stencil.error_bound)}"
+    return frequencies, shifts, stencil.weights[0, 0], reason
 
 
 def _coefficient_entry(number: int) -> PlanEntry:
@@ -67,12 +70,13 @@ class Gpsr(JacobianMethod):
         found = stencils.derivatives()
         with suppress(FockgradError):  # The plan is where a user learns what budget is enough.
             found = stencils.with_shots(found)
-        entries, columns = [], {}
+        entries, columns, truncations = [], {}, stencils.truncations
         for index, stencil in zip(stencils.indices, found):
             # The thousands of angles in a mesh share a few rules, each of which is laid out once.
-            key = (spectrum := stencils.spectra[index]), id(stencil.weights), stencil.error_bound
+            spectrum, truncation = stencils.spectra[index], truncations.get(index)
+            key = spectrum, truncation, id(stencil.weights)
             if key not in columns:
-                columns[key] = _columns(spectrum, stencil, parameters)
+                columns[key] = _columns(spectrum, truncation, stencil, parameters)
             entries.append(PlanEntry(labels[index], *columns[key], stencil=stencil))
         return ShiftPlan(
             (*entries, *map(_coefficient_entry, stencils.coefficients)),

@@ -102,7 +102,11 @@ def derivative_tensors(
     """
     places = _places(stencils, request.axes)
     needed = stencils.with_shots(stencils.mixed(Counter(indices)) for indices in places)
-    blocks = [_Block.of(s, point.parameters, where) for s, where in zip(needed, places.values())]
+    blocks = [
+        _Block.of(stencil, point.parameters, where)
+        for stencil, where in zip(needed, places.values())
+        if stencil.n_circuits  # A tolerance may leave none.
+    ]
     shapes = [(*map(len, request.axes), *shape) for shape in point.shapes()]
     count = len(point.parameters) * sum(len(block.points) for block in blocks)
     shots = _shots(blocks)

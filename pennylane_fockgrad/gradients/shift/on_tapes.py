@@ -4,6 +4,7 @@ The user's tensors stay in the copies, so a framework can differentiate the sums
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pennylane as qml
@@ -13,7 +14,7 @@ from pennylane.tape import QuantumScript
 
 from ...lowering.lower import lower
 from ...recording import unrecorded
-from ...tensors import ResultTree, Tensor, framework_of
+from ...tensors import ResultTree, Tensor, framework_of, is_traced
 from ..options import Options
 from ..request import PlanRequest, known_parameters
 from .chain_rule import ChainRule
@@ -48,6 +49,9 @@ class ShiftedTapes:
         self.tape, self.lowered = tape, lower(tape)
         self.parameters = known_parameters(self.lowered)
         tape_index = {p.start: k for k, p in enumerate(self.lowered.circuit.parameters)}
+        if options.tolerance and any(map(is_traced, self.lowered.values)):
+            # The sums may be differentiated again, and the bias has no bound on its own slope.
+            options = replace(options, tolerance=None)
         self.stencils = Stencils(
             PlanRequest.of(self.lowered, plan_order(tape), list(tape.shots)),
             self.parameters,

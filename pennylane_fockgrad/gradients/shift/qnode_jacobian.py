@@ -15,7 +15,7 @@ from pennylane.transforms.core import Transform
 from ...errors import FockgradError
 from ...lowering.record import record
 from ...lowering.trainable import record_trainable
-from ...tensors import ResultTree, Tensor, framework_of
+from ...tensors import ResultTree, Tensor, framework_of, is_traced
 from ..checks import check_limits
 from ..options import Options, own_options
 
@@ -96,6 +96,8 @@ class _JacobianQNode(qml.QNode):
         marked = list(map(qml.math.requires_grad, args))
         rewritten = len(qnode.compile_pipeline) or getattr(qnode.device, "takes_qubits", False)
         unusual = framework == "jax" or (framework == "torch" and not all(marked))
+        # Only a device can tell a first derivative, which a tolerance shortens, from a second.
+        unusual |= bool(hybrid and options.get("tolerance") and any(map(is_traced, args)))
         if not (rewritten or unusual or argnums is not None):
             tape = record(qnode, args, kwargs)
             check_limits(qnode.device, tape)

@@ -6,6 +6,7 @@ spectrum, asks `rules.py` for its rule, and lets `shots.py` share out the shots.
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..options import Options
 from ..request import PlanRequest
 from ..rules import Rule, RuleContext, choose_rule
 from ..shots import allocate
+from ..tolerance.truncation import Truncation, truncations
 
 
 class Stencil(NamedTuple):
@@ -111,18 +113,36 @@ class Stencils:
         self.spectra = spectra(
             request.circuit, request.measurements, self.indices, options.reductions
         )
-        self._context = RuleContext(request, options, self.spectra, parameters, tensors or {})
+        self._context = RuleContext(request, options, self.spectra, parameters, tensors or {}, {})
 
-    def _stencil(self, index: int, orders: tuple[int, ...]) -> Stencil:
-        return Stencil.of(index, choose_rule(self._context, index, orders))
+    @property
+    def truncations(self) -> Mapping[int, Truncation]:
+        """What the option `tolerance` makes of the first derivative in each of `indices`."""
+        return self._first_order.truncations
+
+    @cached_property
+    def _first_order(self) -> RuleContext:
+        """The context of first derivatives, the only ones for which a tolerance is proved."""
+        context, options = self._context, self._context.options
+        if options.tolerance is None:
+            return context
+        found = truncations(
+            context.request, self.spectra, context.parameters, options.tolerance, options.rule
+        )
+        return context._replace(truncations=found)
 
     def derivatives(self, orders: tuple[int, ...] = (1,)) -> list[Stencil]:
         """Return a stencil for each of `indices`, whose sums are its derivatives of `orders`."""
-        return [self._stencil(index, orders) for index in self.indices]
+        context = self._first_order if orders == (1,) else self._context
+        return [Stencil.of(index, choose_rule(context, index, orders)) for index in self.indices]
 
     def mixed(self, orders: Mapping[int, int]) -> Stencil:
         """Return the stencil of one derivative, given its order in each of its parameters."""
-        stencil, *others = (self._stencil(index, (order,)) for index, order in orders.items())
+        context = self._first_order if sum(orders.values()) == 1 else self._context
+        stencil, *others = (
+            Stencil.of(index, choose_rule(context, index, (order,)))
+            for index, order in orders.items()
+        )
         for other in others:
             stencil = stencil.times(other)
         return stencil

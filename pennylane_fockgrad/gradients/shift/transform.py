@@ -85,6 +85,9 @@ def gpsr(tape: qml.tape.QuantumScript, **options: Unpack[ShiftOptions]) -> Trans
               spent where it lowers the summed variance most. Like `shots`, it counts for each
               sample of a batch. The unshifted circuit keeps the circuit's own shots.
             - `reductions`: which of "past_cone", "degree" and "future_cone" to use. By default all.
+            - `tolerance`: the bias that a first derivative may have, in units of half the
+              observable's range. Each angle then takes the shortest rule that is proved to meet
+              it, and keeps the exact rule where nothing is proved. By default all are exact.
 
     Returns:
         For a QNode, a QNode that gives the Jacobian in its trainable arguments, with shape
