@@ -11,6 +11,7 @@ from . import plot
 from .dualrail.transform import dual_rail
 from .errors import FockgradError, HeraldError, LimitError
 from .gradients.curves import derivative, fourier_series
+from .gradients.metric import metric_tensor
 from .gradients.plan import ShiftPlan
 from .gradients.planning import shift_plan
 from .gradients.shift.transform import gpsr
@@ -68,6 +69,7 @@ __all__ = [
     "from_perceval",
     "gpsr",
     "mesh_weights",
+    "metric_tensor",
     "outcomes",
     "plot",
     "shift_plan",

@@ -121,8 +121,9 @@ class Gate(Photonic, qml.operation.Operation):
     def generator(self) -> NoReturn:
         """Undefined: PennyLane's generators are operators on qubits."""
         raise _NoGeneratorError(
-            f"{self.name} acts on optical modes, so it has no generator on qubits, which metric "
-            "tensors and natural gradients need. Use an optimizer that takes plain gradients."
+            f"{self.name} acts on optical modes, so it has no generator on qubits, which "
+            "`qml.metric_tensor` needs. Use `fg.metric_tensor(qnode)`, and pass it to the `step` "
+            "of a natural-gradient optimizer as `metric_tensor_fn`."
         )
 
     @property
