@@ -14,6 +14,7 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import ShotsLike
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
 
 from ..engines.simulator import Settings, Simulator
 from ..errors import FockgradError
@@ -23,18 +24,20 @@ from ..execution.interfaces import interface_of
 from ..execution.outputs import Outputs
 from ..execution.results import Convert, assemble
 from ..gradients.base import GradientMethod
-from ..gradients.finite_diff import adapted
 from ..gradients.method import Best, NoGradient, find_method
 from ..gradients.shift.scalar_tapes import TransformedTapes
+from ..gradients.stock import Carriers, DiffMethod, adapted
 from ..lowering.lower import lower
+from ..lowering.shot_mode import with_postselect_mode
 from ..model.arrays import FloatArray
 from ..model.backend import Backend
 from ..model.circuit import Circuit
 from ..model.limits import limits
 from ..model.quantities import SUCCESS
 from ..ops.observables import DiagonalObservable, parts_of
+from ..readout.outcomes import check_listing
 from ..tensors import ResultTree, WiresLike, framework_of, is_abstract, is_traced
-from .options import Seed, randomness
+from .options import Seed, check_config, postselect_mode, randomness
 
 _NO_GRADIENT = NoGradient({})
 
@@ -57,8 +60,12 @@ def _holds_function(op: qml.operation.Operator | None) -> bool:
 
 
 @qml.transform
-def _shield_from_cache(tape: QuantumScript) -> TransformedTapes:
-    """A cached result would carry another tensor's gradient, or a function's old values."""
+def _prepare(tape: QuantumScript, mode: str | None) -> TransformedTapes:
+    """Write the `postselect_mode` into the tape, and hide it from the cache where that would err.
+
+    A cached result would carry another tensor's gradient, or a function's old values.
+    """
+    tape = with_postselect_mode(tape, mode)
     traced = any(map(is_traced, tape.get_parameters(trainable_only=False)))
     if traced or any(_holds_function(measurement.obs) for measurement in tape.measurements):
         tape = _Uncached(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
@@ -77,9 +84,17 @@ class PhotonicDevice(Device):
     #: Whether its circuits are written on qubits, which it encodes in photons itself.
     takes_qubits = False
 
+    #: What they are written on, which decides whether PennyLane's own gradient rules hold.
+    carriers: Carriers = "modes"
+
     def __init__(self, wires: WiresLike | None, shots: ShotsLike, seed: Seed) -> None:
         super().__init__(wires=wires, shots=shots)
         self._rng, self._traced_key = randomness(seed)
+
+    @property
+    def max_memory(self) -> float:
+        """The bytes that one request may take."""
+        return limits(None, 1).memory
 
     def backend(self) -> Backend:
         """Return the back end for one execution and its derivatives."""
@@ -99,36 +114,50 @@ class PhotonicDevice(Device):
         """Return the wires of the optics that `tape` runs on, or None to take the tape's."""
         return self.wires
 
+    def _diff_method(self, config: ExecutionConfig) -> tuple[DiffMethod, dict[str, object]]:
+        return adapted(config.gradient_method, config.gradient_keyword_arguments, self.carriers)
+
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
-        """Say whether the `diff_method` is one of ours."""
+        """Say whether `setup_execution_config` settles the `diff_method`, and not PennyLane."""
         if execution_config is None or "method" in execution_config.device_options:
             return True
-        return find_method(execution_config.gradient_method) is not None
+        method, _ = self._diff_method(execution_config)
+        return isinstance(method, Transform) or find_method(method) is not None
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
-        """Turn `diff_method` and `gradient_kwargs` into the device option "method"."""
+        """Turn the QNode's options into the device options "method" and "postselect_mode".
+
+        PennyLane calls this twice, and in between rewrites `postselect_mode` for JAX. So the first
+        call notes the user's own.
+        """
         config = config or ExecutionConfig()
-        if "method" in config.device_options:
+        options = dict(config.device_options)
+        if "method" in options:
             return config
-        method: GradientMethod = _NO_GRADIENT
-        if found := find_method(config.gradient_method):
-            method = found(config.gradient_keyword_arguments)
-        elif config.gradient_method is not None:
-            # One of PennyLane's own transforms. Its callback under jit misjudges our shapes.
-            stock, jitted = config.gradient_method, config.interface.value == "jax-jit"
-            stock = stock if self.takes_qubits else adapted(stock)
-            return replace(config, gradient_method=stock, convert_to_numpy=not jitted)
+        if "postselect_mode" not in options:
+            check_config(config)
+            options["postselect_mode"] = config.mcm_config.postselect_mode
+        diff_method, keywords = self._diff_method(config)
+        found = find_method(diff_method)
+        if not found and diff_method is not None:
+            # A transform for PennyLane to apply. Its callback under jit misjudges our shapes.
+            return replace(
+                config,
+                gradient_method=diff_method,
+                convert_to_numpy=config.interface.value != "jax-jit",
+                device_options=options,
+            )
         return replace(
             config,
             gradient_method="backprop",
             use_device_gradient=False,
             use_device_jacobian_product=False,
             grad_on_execution=False,
-            device_options={**config.device_options, "method": method},
+            device_options=options | {"method": found(keywords) if found else _NO_GRADIENT},
         )
 
     def preprocess_transforms(
@@ -136,7 +165,7 @@ class PhotonicDevice(Device):
     ) -> qml.CompilePipeline:
         """Return the transforms that run before `execute`. They decompose nothing."""
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(_shield_from_cache)
+        pipeline.add_transform(_prepare, postselect_mode(execution_config))
         return pipeline
 
     def _functions(
@@ -148,6 +177,9 @@ class PhotonicDevice(Device):
             method.check_shots(shots)
             if not lowered.measurements:
                 raise FockgradError("The circuit has no `measurements`. Return at least one.")
+            for measurement in lowered.measurements:
+                if measurement.all_outcomes:
+                    check_listing(lowered.circuit, measurement.modes, self.max_memory)
             functions.append(
                 CircuitFunction(lowered, shots, backend, self.tracker, method, max_order)
             )
@@ -187,7 +219,9 @@ class PhotonicDevice(Device):
         if isinstance(circuits, QuantumScript):
             return self.execute([circuits], execution_config)[0]
         config = execution_config or ExecutionConfig(gradient_method=Best.names[0])
-        method = self.setup_execution_config(config).device_options.get("method", _NO_GRADIENT)
+        config = self.setup_execution_config(config)
+        method, mode = config.device_options.get("method", _NO_GRADIENT), postselect_mode(config)
+        circuits = [with_postselect_mode(tape, mode) for tape in circuits]
         functions = self._functions(circuits, method, config.derivative_order)
         framework = config.interface.value.removesuffix("-jit")
         convert: Convert = np.asarray

@@ -9,20 +9,35 @@ from pennylane.tape import QuantumScript
 
 from ..arguments import refuse_unknown_options
 from ..dualrail.gates import Noise
-from ..dualrail.transform import encode
-from ..errors import FockgradError
+from ..dualrail.transform import TapesAndPostprocessing, encode
+from ..engines.simulator import Simulator
+from ..errors import UnsupportedError
+from ..ops.measurements import SuccessProbability
 from ..tensors import WiresLike
 from .fock import FockDevice
-from .options import Seed, Workers
+from .options import Seed, Workers, postselect_mode
 
 _encode = qml.transform(encode)
+
+
+@qml.transform
+def _check_deferral(tape: QuantumScript, method: str, gates_show: bool) -> TapesAndPostprocessing:
+    """Refuse another `mcm_method` where the CZs that deferring adds would change the results."""
+    shown = gates_show or any(isinstance(each, SuccessProbability) for each in tape.measurements)
+    if shown and any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
+        raise UnsupportedError(
+            f"`mcm_method` is '{method}', but 'fockgrad.dualrail' defers every `qml.measure`, and "
+            "the gates that this adds change the noise and the success probability. Pass "
+            "`mcm_method='deferred'`."
+        )
+    return [tape], lambda results: results[0]
 
 
 class DualRailDevice(FockDevice):
     """A qubit device that runs `fg.dual_rail` of each circuit on the engines of `fockgrad.fock`.
 
     Make one with `qml.device("fockgrad.dualrail", wires=q)`. Results are conditional on success,
-    and shots count kept runs.
+    and shots count kept runs, unless the QNode has `postselect_mode="hw-like"`.
 
     Args:
         wires: A number of qubits, or their labels. By default, those that a circuit uses.
@@ -64,31 +79,29 @@ class DualRailDevice(FockDevice):
         noise_options = ("transmission", "indistinguishability", "g2")
         refuse_unknown_options(self.name, unknown, options + noise_options)
         self._noise = Noise.checked(self.name, transmission, indistinguishability, g2)
+        self.carriers = "noisy qubits" if self._noise.makes_mixed_state else "qubits"
         super().__init__(
             wires, seed, engine, max_memory, executor, progress, max_work=max_work, shots=shots
         )
 
+    def backend(self) -> Simulator:
+        """Return a simulator that knows that ideal gates succeed equally often on every state."""
+        simulator = super().backend()
+        simulator.steady_success = not self._noise.makes_mixed_state
+        return simulator
+
     def optical_wires(self, tape: QuantumScript) -> None:
         """Return None: the device's wires are qubits, and only the encoded tape has the modes."""
         return None
-
-    def setup_execution_config(
-        self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
-    ) -> ExecutionConfig:
-        """Also refuse the shift rules of qubits, where imperfect sources make them wrong."""
-        method = getattr(config, "gradient_method", None)
-        qubit_rules = qml.gradients.param_shift, qml.gradients.hadamard_grad
-        if self._noise.makes_mixed_state and any(method is rule for rule in qubit_rules):
-            raise FockgradError(
-                f"`diff_method` {method} assumes ideal qubits, and is wrong with "
-                "`indistinguishability` below 1 or `g2` above 0. Use 'best' or 'gpsr'."
-            )
-        return super().setup_execution_config(config, circuit)
 
     def preprocess_transforms(
         self, execution_config: ExecutionConfig | None = None
     ) -> qml.CompilePipeline:
         """Encode each tape in photons, ahead of the transforms of `fockgrad.fock`."""
         pipeline = qml.CompilePipeline()
+        method = execution_config and execution_config.mcm_config.mcm_method
+        if method in ("one-shot", "tree-traversal"):
+            attempts = postselect_mode(execution_config) == "hw-like"
+            pipeline.add_transform(_check_deferral, method, attempts or self.carriers != "qubits")
         pipeline.add_transform(_encode, self.wires, self._noise)
         return pipeline + super().preprocess_transforms(execution_config)

@@ -74,6 +74,11 @@ class FockDevice(PhotonicDevice):
         super().__init__(wires, shots, seed)
         self._settings = Settings(engine, limits(max_memory, max_work), executor, bool(progress))
 
+    @property
+    def max_memory(self) -> float:
+        """The bytes that one request may take."""
+        return self._settings.limits.memory
+
     def backend(self) -> Simulator:
         """Return a simulator with this device's engine and limits."""
         return Simulator(self._settings)

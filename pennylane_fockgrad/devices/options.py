@@ -1,10 +1,12 @@
-"""The types of options that devices share, and the way from `seed` to random numbers."""
+"""The types of options that devices share, and what they make of those of a QNode."""
 
+import warnings
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
+from pennylane.devices import ExecutionConfig
 
-from ..errors import FockgradError
+from ..errors import FockgradError, UnsupportedError
 from ..tensors import Tensor, framework_of, is_abstract
 
 if TYPE_CHECKING:
@@ -18,6 +20,30 @@ Workers: TypeAlias = "concurrent.futures.Executor | distributed.Client | None"
 
 #: What fixes a device's draws. None asks for fresh entropy, and "global" for `numpy.random`'s.
 Seed: TypeAlias = "int | np.ndarray | np.random.Generator | jax.Array | Literal['global'] | None"
+
+_DEFAULT_EXECUTOR = ExecutionConfig().executor_backend
+
+
+def check_config(config: ExecutionConfig) -> None:
+    """Refuse the options of a QNode that would spoil its results, and warn of one with no use."""
+    if config.interface.value.startswith("tf"):
+        raise UnsupportedError(
+            f"`interface` is {config.interface.value!r}, but TensorFlow would get no gradients. "
+            "Use autograd, torch or JAX."
+        )
+    if config.executor_backend is not _DEFAULT_EXECUTOR:
+        warnings.warn(
+            f"`executor_backend` = {config.executor_backend!r} is not used. To spread the work, "
+            "give the device an `executor`, such as a `concurrent.futures.ProcessPoolExecutor`.",
+            stacklevel=2,
+        )
+
+
+def postselect_mode(config: ExecutionConfig | None) -> str | None:
+    """Return the `postselect_mode` that the user gave, before PennyLane rewrote it for JAX."""
+    if config is None:
+        return None
+    return config.device_options.get("postselect_mode", config.mcm_config.postselect_mode)
 
 
 def randomness(seed: Seed) -> tuple[np.random.Generator, Tensor | None]:

@@ -15,7 +15,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from ..model.arrays import FloatArray
-from ..ops.detection import Herald, PostSelect
+from ..ops.detection import Herald, HeraldBarrier, PostSelect
 from ..ops.gates import MZI, Interferometer, PhaseEncoding, PhaseShifter
 from ..ops.loss import Loss
 from ..ops.states import FockState
@@ -224,8 +224,7 @@ class OpticsBuilder:
         ):
             if with_phase or (shape_of(phase) and not self._batched()):
                 self.operations += [PhaseShifter(phase, rail) for rail in pairs[0]]
-        # The barrier tells PennyLane's own gradient transforms that every gate can matter.
-        ending = [*(PostSelect(1, pair) for pair in pairs), qml.Barrier(wires=[], only_visual=True)]
+        ending = [*(PostSelect(1, pair) for pair in pairs), HeraldBarrier()]
         return self.operations + ending
 
     def _batched(self) -> bool:

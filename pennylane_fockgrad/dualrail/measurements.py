@@ -5,7 +5,8 @@ circuit of its own, a `MeasurementSetting`. `MeasurementGrouper` shares a tape's
 few of them, and says how each result follows from theirs.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import TypeAlias
@@ -13,6 +14,7 @@ from typing import TypeAlias
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import (
+    CountsMP,
     DensityMatrixMP,
     ExpectationMP,
     MeasurementProcess,
@@ -109,6 +111,24 @@ def _has_local_eigenbasis(observable: Operator) -> bool:
         )
     on_bits = observable.name == "Projector" and len(observable.data[0]) == len(observable.wires)
     return on_bits or (len(observable.wires) == 1 and observable.name == "Hadamard")
+
+
+def _qubit_counts(
+    measurement: CountsMP, tally: Mapping[Pattern, int], wires: qml.wires.Wires
+) -> dict[Hashable, int]:
+    """Return `measurement`, from how often each pattern of bits on `wires` occurred.
+
+    PennyLane names the outcomes, but only from samples. Counts add up, so it gets one sample of
+    each pattern for each binary digit of that pattern's count, and not one for each shot.
+    """
+    patterns = np.array(list(tally) or [(0,) * len(wires)])
+    counts = np.array(list(tally.values()) or [0])
+    total = Counter(dict.fromkeys(measurement.process_samples(patterns[:1], wires), 0))
+    for digit in range(int(counts.max()).bit_length()):
+        if (chosen := counts >> digit & 1 == 1).any():
+            found = measurement.process_samples(patterns[chosen], wires)
+            total.update({key: count << digit for key, count in found.items()})
+    return dict(total if measurement.all_outcomes else sorted((+total).items()))
 
 
 class MeasurementGrouper:
@@ -262,16 +282,21 @@ class MeasurementGrouper:
             raise _refusal(measurement, "made of samples, but `shots` is None. Set shots.")
         wires = self._wires(measurement)
         ones = [self.rails[qubit][1] for qubit in wires]
-        bits = self._request(self._eigenbasis(measurement), qml.sample(wires=ones))
+        counted = type(measurement) is CountsMP
+        photonic = qml.counts(wires=ones) if counted else qml.sample(wires=ones)
+        bits, order = self._request(self._eigenbasis(measurement), photonic), qml.wires.Wires(wires)
 
-        def extract(results: SettingResults) -> ResultTree:
-            found = bits(results)
+        def process(found: ResultTree) -> ResultTree:
+            if isinstance(found, tuple):  # A batch whose results differ in length.
+                return (list if counted else tuple)(map(process, found))
+            if isinstance(found, dict):
+                return _qubit_counts(measurement, found, order)
             if is_traced(found):
-                return measurement.process_samples(found, qml.wires.Wires(wires))
-            value = measurement.process_samples(to_numpy(found), qml.wires.Wires(wires))
+                return measurement.process_samples(found, order)
+            value = measurement.process_samples(to_numpy(found), order)
             return qml.math.convert_like(value, found) if isinstance(value, np.ndarray) else value
 
-        return extract
+        return lambda results: process(bits(results))
 
     def add(self, measurement: MeasurementProcess) -> Extractor:
         """Make room for one qubit measurement, and return the function that gives its result."""

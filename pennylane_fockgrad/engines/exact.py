@@ -17,7 +17,7 @@ from ..model.backend import RunResult
 from ..model.quantities import Samples
 from ..readout.exact import Patterns, Readings
 from ..readout.maps import LinearMap, QuadraticMap, QuantityMap
-from ..readout.shots import estimate
+from ..readout.shots import estimate, target_of
 from . import transfer
 from .assignment import Assignment, assign, assign_one
 from .base import AnyEngine, Cost, Engine, Request, Solver, Task
@@ -157,13 +157,13 @@ class _Drawing:
         self.program, self.solver, self.photons = program, solver, circuit.photons
         self.response = LinearMap()
         self.readings: Readings | None = None
-        self.targets: list[LinearMap | Samples] = [LinearMap()] * len(quantities)
+        self.targets = [target_of(quantity, None) for quantity in quantities]
         indirect = {k: q for k, q in enumerate(quantities) if not is_direct(circuit, solver, q)}
         if indirect or circuit.until_success:
             patterns = Patterns(circuit, solver.modes, solver.table(), quantities)
             self.response, readings = patterns.response, patterns.readings
             for k, each in indirect.items():
-                self.targets[k] = each if isinstance(each, Samples) else readings.linear_map(each)
+                self.targets[k] = target_of(each, readings)
             if circuit.until_success or any(isinstance(each, Samples) for each in quantities):
                 self.readings = readings
 

@@ -55,7 +55,7 @@ ENGINES = {
         "Number polynomials and few-wire marginals of Fock inputs",
         solvers=(MomentMarginal, BinomialMoments),
     ),
-    "sampler": EngineOption("shots on Fock inputs, counting attempts", engines=(SamplerEngine,)),
+    "sampler": EngineOption("shots on Fock inputs", engines=(SamplerEngine,)),
     "staged": EngineOption("anything but the adjoint", engines=(StagedEngine,)),
     "walrus": EngineOption(
         "anything but the adjoint", solvers=(Walrus, WalrusAmplitudes), automatic=False
@@ -117,6 +117,6 @@ def choose(request: Request, name: str) -> AnyEngine:
     engine = min(engines, key=lambda each: (max(each.cost.memory, limits.memory), each.score))
     shots = np.array([[request.shots]]) if request.shots else None
     what = f"Simulating {circuit.emitted[0]} photons in {len(circuit.wires)} modes"
-    limits.check(engine.total_time(1, shots), engine.cost.memory, what)
+    limits.check(engine.total_time(1, shots), engine.cost.memory, what, sampled=bool(request.shots))
     engine.check()
     return engine

@@ -96,7 +96,8 @@ class Simulator(Backend):
     ) -> Iterator[None]:
         if count > 1 or shots is not None or memory:
             what = f"Running {count} circuit(s) with the {engine.name} engine"
-            self.settings.limits.check(engine.total_time(count, shots), memory, what)
+            time = engine.total_time(count, shots)
+            self.settings.limits.check(time, memory, what, sampled=shots is not None)
         if not self.settings.progress or self._bar is not None:
             yield
             return

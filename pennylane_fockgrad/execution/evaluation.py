@@ -16,8 +16,9 @@ from ..gradients.checks import check_rounding
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import RunRequest, RunResult
 from ..model.circuit import Circuit
-from ..model.quantities import Amplitudes
+from ..model.quantities import Amplitudes, Quantity
 from ..tensors import Tensor, framework_of, to_numpy
+from .divisor import with_divisor, without_success
 from .function import Active, Axes, CircuitFunction
 from .outputs import Outputs
 
@@ -52,7 +53,8 @@ def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | Non
             spent = {} if shots is None else {"shots": int(shots[k].sum())}
             tracker.update(simulations=1, executions=1, **spent)
             tracker.record()
-    return Outputs(result.values, result.log_scale, function.success_position)
+    outputs = Outputs(result.values, result.log_scale, function.success_position)
+    return without_success(function, outputs) if function.backend.steady_success else outputs
 
 
 def _scaled(
@@ -81,23 +83,40 @@ def _check_success(function: CircuitFunction, parameters: FloatArray, success: F
             "parameters: their probability is 0, up to rounding. Change the `pattern` or the "
             "parameters; `fg.success_probability()` alone can always be measured."
         )
+    if not least.all() and circuit.until_success:
+        raise HeraldError(
+            f"No attempt met the heralds and post-selections ({conditions}), so the `shots` cannot "
+            "be filled. They are impossible, or too rare for the sampler: try engine='staged'."
+        )
     kinds = {measurement.kind for measurement in function.lowered.measurements}
     if not least.all() and not kinds <= {"sample", "counts", "success"}:
         raise HeraldError(
             f"None of the `shots` = {list(function.shots)} met the heralds and post-selections "
             f"({conditions}), so there is no estimate. Shots count attempts: "
-            "take many more than 1 / `fg.success_probability()`."
+            "take many more than 1 / `fg.success_probability()`, or make them count kept runs "
+            "with `postselect_mode='fill-shots'`."
         )
 
 
-def _checked(function: CircuitFunction, parameters: FloatArray, outputs: Outputs) -> Outputs:
+def _checked(
+    function: CircuitFunction, parameters: FloatArray, outputs: Outputs, rng: np.random.Generator
+) -> Outputs:
     """Return the outputs at the user's own parameters, if some run is kept.
 
     An exact success probability moves into the scale, so that no framework underflows on it.
     """
     if not function.needs_success or outputs.success is None:
         return outputs
-    success = outputs.success[..., 0]
+
+    def rerun(quantities: tuple[Quantity, ...], vectors: FloatArray, shots: IntArray) -> RunResult:
+        seed = _seed(shots, rng)
+        result = function.backend.run(function.circuit, quantities, vectors, shots=shots, seed=seed)
+        _tracked(function, result, shots)
+        return result
+
+    if function.shots:
+        outputs = with_divisor(function, parameters, outputs, rerun)
+    success = cast(FloatArray, outputs.success)[..., 0]
     _check_success(function, parameters, success)
     if not function.normalises:
         return outputs
@@ -126,7 +145,7 @@ def evaluate_together(
             part = slice(start, start := start + len(vectors[function]))
             values = tuple(array[part] for array in joint.values)
             outputs = Outputs(values, joint.log_scale[part], function.success_position)
-            found[function] = _checked(function, vectors[function], outputs)
+            found[function] = _checked(function, vectors[function], outputs, rng)
     return [found[function] for function in functions]
 
 
@@ -170,7 +189,7 @@ class Evaluation:
         if self._outputs is None:
             function, parameters = self.function, self.parameters
             found = _run(function, function.circuit, parameters, function.batch_shots(), self.rng)
-            self._outputs = _checked(function, parameters, found)
+            self._outputs = _checked(function, parameters, found, self.rng)
             function.last_scale = parameters, self._outputs.log_scale
         return self._outputs
 

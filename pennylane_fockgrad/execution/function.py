@@ -86,7 +86,7 @@ class CircuitFunction:
     ) -> None:
         self.lowered, self.shots, self.backend, self.tracker = lowered, shots, backend, tracker
         self.method, self.max_order = method, max_order
-        self.quantities, self.success_position = quantities_of(lowered, shots, backend.keeps_counts)
+        self.quantities, self.success_position = quantities_of(lowered, shots)
         self.circuit, self.batch = lowered.circuit, lowered.batch or 1
         kinds = {measurement.kind for measurement in lowered.measurements} - {"success"}
         shifted = any(measurement.shifted for measurement in lowered.measurements)

@@ -28,7 +28,7 @@ from ..model.quantities import (
     Tally,
     eigenvalues,
 )
-from ..readout.outcomes import Outcomes, outcome_table
+from ..readout.outcomes import Outcomes
 from ..tensors import (
     ResultTree,
     Tensor,
@@ -92,28 +92,28 @@ def _quantity(measurement: Measurement, shots: Sequence[int]) -> Quantity:
 
 def _is_tallied(measurement: Measurement, lowered: Lowered, shots: Sequence[int]) -> bool:
     """Say whether these are counts that have fewer outcomes than shots."""
-    if not (measurement.kind == "counts" and measurement.diagonal and measurement.modes and shots):
+    if not (measurement.kind == "counts" and measurement.diagonal and shots):
         return False
     return Outcomes(lowered.circuit, measurement.modes).estimate < max(shots)
 
 
 def quantities_of(
-    lowered: Lowered, shots: Sequence[int], keeps_counts: bool = False
+    lowered: Lowered, shots: Sequence[int]
 ) -> tuple[tuple[Quantity, ...], int | None]:
     """Return what to ask of a back end, and the position of the success probability in that.
 
     Each other measurement has one quantity, in their order. The success probability follows them if
-    it is measured or divided by, and otherwise its position is None.
+    it is measured or divided by, and otherwise its position is None. If it is both, and there are
+    shots, it comes twice: the first becomes the divisor (see `divisor.py`), and the last is shown.
     """
     own = tuple(
-        Tally(each.modes)
-        if keeps_counts and _is_tallied(each, lowered, shots)
-        else _quantity(each, shots)
+        Tally(each.modes) if _is_tallied(each, lowered, shots) else _quantity(each, shots)
         for each in lowered.measurements
         if each.kind != "success"
     )
     if lowered.circuit.conditioned or len(own) < len(lowered.measurements):
-        return (*own, SUCCESS), len(own)
+        twice = shots and lowered.circuit.conditioned and 0 < len(own) < len(lowered.measurements)
+        return (*own, *[SUCCESS] * (2 if twice else 1)), len(own)
     return own, None
 
 
@@ -156,7 +156,7 @@ def _counts(
     for key, count in zip(keys(rows[tally > 0]), tally[tally > 0].tolist()):
         seen[key] += count
     if measurement.all_outcomes:
-        listed = keys(outcome_table(lowered.circuit, measurement.modes))
+        listed = keys(Outcomes(lowered.circuit, measurement.modes).table)
         return {key: seen[key] for key in listed}
     # Values go upwards, and patterns as in `fg.outcomes`: from the most photons down.
     order = sorted(
@@ -194,7 +194,11 @@ def _draws(
             "of wires, without heralds, can. Call it outside them, or measure `qml.probs`."
         )
     if isinstance(quantity, Tally):
-        table = outcome_table(circuit, measurement.modes)
+        if shots > np.iinfo(to_numpy(flat).dtype).max:
+            raise FockgradError(
+                f"`shots` = {shots} would overflow JAX's 32-bit counts. Set `jax_enable_x64`."
+            )
+        table = Outcomes(circuit, measurement.modes).table
         tallies = tuple(_counts(measurement, lowered, table, each) for each in to_numpy(flat))
         return tallies if batched else tallies[0]
     rows = [each[each[:, 0] >= 0, :width] for each in samples(to_numpy(flat))]
@@ -205,7 +209,7 @@ def _draws(
         ]
     else:
         results = [
-            _observed(measurement, each) if measurement.polynomial else typed(each) for each in rows
+            typed(_observed(measurement, each) if measurement.polynomial else each) for each in rows
         ]
         if batched and not ragged:
             return convert(np.stack(results))
@@ -246,7 +250,8 @@ def assemble(
             )
             continue
         if measurement.kind == "success":
-            value = success[..., 0] * qml.math.exp(outputs.log_scale)[:, None]
+            shown = success if measurement.divisor else outputs.values[-1]
+            value = shown[..., 0] * qml.math.exp(outputs.log_scale)[:, None]
         else:
             value = _value(measurement, next(quantities)[1], divisor)
         columns.append([value[sample, k] for k in range(max(len(shots), 1))])

@@ -5,7 +5,7 @@ Every device, every framework and `fg.shift_plan` then find it by its name or it
 """
 
 from collections.abc import Mapping
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import pennylane as qml
 
@@ -21,7 +21,7 @@ from .shift.method import Gpsr
 class Best(GradientMethod):
     """The adjoint where it works and is the cheaper, and GPSR everywhere else."""
 
-    names = ("best",)
+    names: ClassVar[tuple[str, ...]] = ("best", "device")
     option_names = Gpsr.option_names
 
     def __init__(self, options: Mapping[str, object]) -> None:
@@ -39,6 +39,20 @@ class Best(GradientMethod):
         return self._gpsr.resolve(request)
 
 
+class Backprop(Best):
+    """What "backprop" promises: derivatives of any order, with no `max_diff` to announce them.
+
+    So it is GPSR, except for a state or a trainable matrix, which only the adjoint can serve.
+    """
+
+    names = ("backprop",)
+
+    def resolve(self, request: GradientRequest) -> JacobianMethod | VjpMethod:
+        if self._has_options or self._gpsr.supports(request) or request.shots:
+            return self._gpsr.resolve(request)
+        return self._adjoint.resolve(request)
+
+
 class NoGradient(GradientMethod):
     """What `diff_method=None` means: circuits run, and a derivative is an error."""
 
@@ -51,7 +65,7 @@ class NoGradient(GradientMethod):
         self.check(request)
 
 
-METHODS: list[type[GradientMethod]] = [Best, Gpsr, Adjoint]
+METHODS: list[type[GradientMethod]] = [Best, Backprop, Gpsr, Adjoint]
 
 
 def find_method(diff_method: object) -> type[GradientMethod] | None:

@@ -4,9 +4,10 @@ The length of those results depends on the photons and the conditions, not only 
 index cannot be decoded as a qubit's can.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
@@ -15,16 +16,26 @@ from ..lowering.measurements import Measurement
 from ..lowering.record import check_qnode, record
 from ..model.arrays import Pattern
 from ..model.circuit import Circuit
-from ..readout.outcomes import outcome_table
+from ..model.limits import limits
+from ..readout.outcomes import Outcomes, check_listing
 
 #: The outcomes of one measurement, or None if it has none.
 Labels: TypeAlias = list[Pattern] | None
 
 
-def _labels(circuit: Circuit, measurement: Measurement) -> Labels:
+def _labels(
+    circuit: Circuit, measurement: Measurement, wires: Sequence[Hashable], max_memory: float
+) -> Labels:
+    """Return the outcomes of a measurement that names `wires`, or that names none."""
     if measurement.kind in ("expval", "var", "success") or measurement.polynomial:
         return None
-    return list(map(tuple, outcome_table(circuit, measurement.modes).tolist()))
+    check_listing(circuit, measurement.modes, max_memory)
+    table = Outcomes(circuit, measurement.modes).table
+    heralded = {circuit.wires[mode]: count for mode, count in circuit.herald_readings.items()}
+    for column, wire in enumerate(wires):
+        if wire not in circuit.unheralded:
+            table = np.insert(table, column, heralded[wire], axis=1)
+    return list(map(tuple, table.tolist()))
 
 
 def outcomes(qnode: qml.QNode) -> Callable[..., Labels | list[Labels]]:
@@ -58,7 +69,11 @@ def outcomes(qnode: qml.QNode) -> Callable[..., Labels | list[Labels]]:
     def wrapper(*args: object, **kwargs: object) -> Labels | list[Labels]:
         tape = record(qnode, args, kwargs)
         lowered = lower(tape, qnode.device.wires)
-        found = [_labels(lowered.circuit, measurement) for measurement in lowered.measurements]
+        max_memory = getattr(qnode.device, "max_memory", None) or limits(None, 1).memory
+        found = [
+            _labels(lowered.circuit, measurement, process.wires, max_memory)
+            for measurement, process in zip(lowered.measurements, tape.measurements)
+        ]
         if all(labels is None for labels in found):
             raise FockgradError(
                 f"outcomes: `qnode` returns {tape.measurements}, which have no outcomes to label. "

@@ -219,5 +219,5 @@ def build(
         loss_model=classify_loss(
             builder.steps, len(builder.wires), dict(zip(loss_indices, equal_losses))
         ),
-        until_success=builder.until_success,
+        until_success=builder.until_success and bool(builder.heralds or builder.selections),
     )

@@ -1,5 +1,6 @@
 """Lowering of PennyLane's measurements, and the refusal of those that are undefined."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -10,7 +11,11 @@ from pennylane.operation import Operator
 from ..errors import FockgradError, UnsupportedError
 from ..model.circuit import Circuit
 from ..model.factors import is_diagonal
-from ..ops.measurements import ShiftedSuccessProbability, SuccessProbability
+from ..ops.measurements import (
+    DividingSuccessProbability,
+    ShiftedSuccessProbability,
+    SuccessProbability,
+)
 from .build import modes_of_wires
 from .observables import Polynomial, expand
 
@@ -37,6 +42,7 @@ class Measurement:
         all_outcomes: Whether `counts` lists outcomes that were not seen.
         dtype: The type that the user asked samples to have.
         shifted: Whether it belongs to a shifted circuit, which need not keep any run.
+        divisor: Whether it is a success probability that a gradient is to be divided by.
     """
 
     kind: MeasurementKind
@@ -45,6 +51,7 @@ class Measurement:
     all_outcomes: bool = False
     dtype: DTypeLike | None = None
     shifted: bool = False
+    divisor: bool = False
 
     @property
     def diagonal(self) -> bool:
@@ -85,6 +92,22 @@ def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Oper
         )
 
 
+def _read_wires(process: qml.measurements.MeasurementProcess, circuit: Circuit) -> list[Hashable]:
+    """Return the wires that a measurement of wires reads.
+
+    `qml.gradients.classical_fisher` asks for the probabilities on every wire of the tape. Those
+    that a herald has consumed have one reading only, so they are left out.
+    """
+    if not process.wires:
+        return list(circuit.unheralded)
+    wires = process.wires.tolist()
+    if not (circuit.heralds and isinstance(process, qml.measurements.ProbabilityMP)):
+        return wires
+    used = {circuit.wires[mode] for mode in (*circuit.lit, *circuit.herald_readings)}
+    consumed = used.difference(circuit.unheralded) if used <= set(wires) else set()
+    return [wire for wire in wires if wire not in consumed]
+
+
 def lower_measurement(
     process: qml.measurements.MeasurementProcess, circuit: Circuit
 ) -> Measurement:
@@ -93,6 +116,11 @@ def lower_measurement(
     observable = process.obs
     if type(process) is qml.measurements.StateMP:
         _check_pure(circuit)
+        if process.wires and process.wires.tolist() != list(circuit.unheralded):
+            raise UnsupportedError(
+                f"A state is one of all the wires, {list(circuit.unheralded)}, but got `wires` = "
+                f"{process.wires.tolist()}. Use `qml.state()`, or `qml.probs` of those wires."
+            )
         return Measurement("state", circuit.output_modes)
     needs_observable = kind in ("expval", "var")
     if kind is None or (observable is None if needs_observable else observable and kind == "probs"):
@@ -101,17 +129,26 @@ def lower_measurement(
             "probs, sample or counts of wires; state; or `fg.success_probability`."
         )
     if kind == "success":
-        return Measurement(kind, shifted=isinstance(process, ShiftedSuccessProbability))
+        shifted = isinstance(process, ShiftedSuccessProbability)
+        divisor = isinstance(process, DividingSuccessProbability)
+        return Measurement(kind, shifted=shifted, divisor=divisor)
     all_outcomes = getattr(process, "all_outcomes", False)
     if observable is None:
-        wires = process.wires or list(circuit.unheralded)
+        if process.eigvals() is not None:
+            raise UnsupportedError(
+                f"The `eigvals` of {process} belong to the basis states of qubits. Measure a "
+                "`fg.DiagonalObservable` with those values."
+            )
+        wires = _read_wires(process, circuit)
         modes = modes_of_wires(f"qml.{kind}", wires, circuit.unheralded, circuit.wires)
         asked = kind == "sample" and process.numeric_type is not int
         dtype = process.numeric_type if asked else None
         return Measurement(kind, tuple(modes), all_outcomes=all_outcomes, dtype=dtype)
     polynomial = expand(observable, circuit)
     modes = sorted({mode for term in polynomial for factor in term for mode in factor.modes})
-    measurement = Measurement(kind, tuple(modes), polynomial, all_outcomes)
+    # An observable's samples report the type `float` unless the user asked for another.
+    dtype = process.numeric_type if kind == "sample" and process.numeric_type is not float else None
+    measurement = Measurement(kind, tuple(modes), polynomial, all_outcomes, dtype)
     if not measurement.diagonal:
         _check_coherent(measurement, circuit, observable)
     return measurement

@@ -16,7 +16,7 @@ from ..recording import unrecorded
 from . import cv_ops
 
 #: The names of PennyLane's operations that do nothing to the state.
-IGNORED_OPERATIONS = {"Barrier", "Identity", "Snapshot", "WireCut"}
+IGNORED_OPERATIONS = {"Barrier", "HeraldBarrier", "Identity", "Snapshot", "WireCut"}
 
 
 def base_of(op: Operator) -> tuple[Operator, bool]:

@@ -7,6 +7,7 @@ from pennylane.tape import QuantumScript
 
 from ..errors import FockgradError
 from ..recording import unrecorded
+from .shot_mode import with_postselect_mode
 
 
 def check_qnode(owner: str, qnode: object) -> qml.QNode:
@@ -34,4 +35,4 @@ def record(qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object
             f"`qnode` must run one circuit, but its transforms make {len(tapes)}. "
             "Pass the QNode without them, or under `fg.dual_rail` measure in one basis."
         )
-    return tapes[0]
+    return with_postselect_mode(tapes[0], qnode.execute_kwargs["postselect_mode"])

@@ -68,12 +68,12 @@ class Backend(ABC):
         queued: Whether each call waits in a queue as a job, so that callers should bring all their
             circuits at once, however much memory that takes.
         budgeted: Whether `check_budget` may refuse anything.
-        keeps_counts: Whether it can give a `Tally`, so that counts need no list of samples.
+        steady_success: Whether no parameter of its circuits can change their success probability.
     """
 
     queued = False
     budgeted = False
-    keeps_counts = False
+    steady_success = False
 
     @abstractmethod
     def run(
@@ -105,6 +105,13 @@ class Backend(ABC):
     def check_budget(self, shots: int, what: str) -> None:
         """Refuse `what`, which is about to take `shots` in several runs, if that is too many."""
         return
+
+    def visible_shares(self, circuit: Circuit, parameters: FloatArray) -> FloatArray:
+        """Return, after a run, the share of the attempts that count as shots at each vector.
+
+        It is below 1 on a platform that skips the attempts in which no photon arrives.
+        """
+        return np.ones(len(parameters))
 
     def kept_shares(
         self, circuit: Circuit, parameters: FloatArray, success: FloatArray

@@ -28,7 +28,7 @@ from .factors import (
     StateFactor,
     TableFactor,
 )
-from .quantities import Amplitudes, Distribution, Means, Quantity, Samples
+from .quantities import Amplitudes, Distribution, Means, Quantity, Samples, Tally
 from .sources import Source, SourceSuperposition
 from .steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE, Step, StepKind
 
@@ -59,6 +59,7 @@ READOUT: Features = (
     _named(Circuit, "detectors heralds post_selections until_success")
     | {"Detector.response", "Condition.accepts"}
     | _named(Distribution, "modes")
+    | _named(Tally, "modes")
     | _named(Amplitudes, "modes")
     | _named(Samples, "modes shots")
     | _named(Means, "pairs")

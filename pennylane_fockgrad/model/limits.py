@@ -20,8 +20,8 @@ class Limits:
     memory: float
     work: float
 
-    def check(self, time: float, memory: float, what: str) -> None:
-        """Refuse `what`, given its predicted nanoseconds and bytes."""
+    def check(self, time: float, memory: float, what: str, *, sampled: bool = False) -> None:
+        """Refuse `what`, given its predicted nanoseconds and bytes, and whether it has shots."""
         if memory <= self.memory and time <= 1e9 * self.work:
             return
         need = (
@@ -29,10 +29,15 @@ class Limits:
             if not memory <= self.memory
             else f"{time / 1e9:.3g} core-seconds, beyond `max_work` = {self.work:.3g}"
         )
+        cheaper = (
+            "fewer shots, `qml.counts` in place of `qml.probs` or `qml.sample`, or fewer wires read"
+            if sampled
+            else "samples (set shots), a marginal on a few wires, a `fg.Number` polynomial, or one "
+            "`fg.FockProjector`"
+        )
         raise LimitError(
-            f"{what} needs about {need}. Cheaper requests are samples (set shots), a marginal on "
-            "a few wires, a `fg.Number` polynomial, or one `fg.FockProjector`; so are fewer "
-            "photons and smaller batches. Or raise that limit on the device."
+            f"{what} needs about {need}. Cheaper requests are {cheaper}; so are fewer photons and "
+            "smaller batches. Or raise that limit on the device."
         )
 
 

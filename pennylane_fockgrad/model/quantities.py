@@ -48,7 +48,7 @@ class Distribution(_OfOutcomes):
 
 @dataclass(frozen=True)
 class Tally(Distribution):
-    """How many kept runs gave each outcome on `modes`, for a back end that `keeps_counts`."""
+    """How many kept runs gave each outcome on `modes`. It needs no row for each shot."""
 
 
 @dataclass(frozen=True)

@@ -51,14 +51,28 @@ class Threshold(Detection):
         return [ClickDetector()] * len(self.wires)
 
 
+class HeraldBarrier(qml.Barrier):
+    """A barrier across all wires, which `qml.compile` leaves in place. It does nothing.
+
+    PennyLane's own gradient transforms give a zero to each gate with no path of shared wires to a
+    measurement, though a herald may carry its effect there. This is such a path.
+    """
+
+    has_decomposition = False
+
+    def __init__(self, wires: WiresLike = (), only_visual: bool = True) -> None:
+        super().__init__(wires=wires, only_visual=only_visual)
+
+    def simplify(self) -> "HeraldBarrier":
+        return self
+
+
 class Conditioning(Photonic, qml.operation.Operation):
     """An operation that discards runs, and so changes the results on every wire."""
 
     def queue(self, context: type[qml.QueuingManager] = qml.QueuingManager) -> "Conditioning":
-        # PennyLane's own gradient transforms give a zero to each gate with no path of shared wires
-        # to a measurement. A barrier without wires is such a path.
         context.append(self)
-        barrier = qml.Barrier(wires=[], only_visual=True)
+        barrier = HeraldBarrier()
         qml.QueuingManager.remove(barrier)  # `context` need not be the active one.
         context.append(barrier)
         return self

@@ -17,11 +17,16 @@ class ShiftedSuccessProbability(SuccessProbability):
     """The success probability of a shifted circuit, whose other results are 0 if no run is kept."""
 
 
+class DividingSuccessProbability(SuccessProbability):
+    """The success probability to divide by. With shots, its reciprocal is unbiased, and not it."""
+
+
 def success_probability() -> SuccessProbability:
     """Measure the probability that every `Herald` and `PostSelect` holds.
 
     All other measurements are conditional on that event, so their product with this one is the
-    unconditional mean. With shots, it is the fraction of runs that were kept. It is differentiable.
+    unconditional mean. With shots, it is estimated from the share of runs that were kept. It is
+    differentiable.
 
     Returns:
         A measurement for a QNode to return. Its result is a scalar, or has shape (batch,).

@@ -15,8 +15,8 @@ from ..errors import FockgradError, UnsupportedError
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import Backend, RunRequest, RunResult
 from ..model.circuit import Circuit
-from ..model.quantities import Quantity, Samples
-from ..readout.shots import estimate
+from ..model.quantities import Quantity
+from ..readout.shots import estimate, target_of
 from . import sampling
 from .jobs.job import Counts, Iteration
 from .runner import Runner
@@ -32,7 +32,6 @@ class PercevalBackend(Backend):
     def __init__(self, runner: Runner) -> None:
         self._runner, self._platform = runner, runner.platform
         self.queued = runner.platform.remote
-        self.keeps_counts = runner.platform.remote or runner.platform.target != "exact"
         self.budgeted = runner.ledger.max_total_shots is not None
         self._hardware_shares: dict[int, float] = {}  # By the number of photons.
 
@@ -98,9 +97,7 @@ class PercevalBackend(Backend):
                 if shots is None:
                     found.append([readings.linear_map(q).apply(exact)[None] for q in quantities])
                 else:
-                    targets = [
-                        q if isinstance(q, Samples) else readings.linear_map(q) for q in quantities
-                    ]
+                    targets = [target_of(quantity, readings) for quantity in quantities]
                     found.append(estimate(targets, readings, exact, shots[[k]], rng))
                 report((k + 1) / len(parameters))
         return RunResult.of(quantities, [np.concatenate(arrays) for arrays in zip(*found)])
@@ -214,6 +211,17 @@ class PercevalBackend(Backend):
         ]
         shape = (*np.asarray(request.shots).shape, -1)
         return RunResult.of(quantities, [np.reshape(each, shape) for each in zip(*found)])
+
+    def visible_shares(self, circuit: Circuit, parameters: FloatArray) -> FloatArray:
+        shares = super().visible_shares(circuit, parameters)
+        if self._platform.target == "hardware":
+            return shares * self._hardware_shares.get(sum(circuit.photons), 1.0)
+        if self._platform.target == "exact":
+            return shares
+        exporter = sampling.exporter_for(circuit, parameters, self._platform)
+        if sampling.keeps_empty_runs(exporter):
+            return shares
+        return np.array([self._visible(Iteration(exporter, each, 0)) or 1.0 for each in parameters])
 
     def kept_shares(
         self, circuit: Circuit, parameters: FloatArray, success: FloatArray

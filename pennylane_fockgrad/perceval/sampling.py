@@ -52,8 +52,8 @@ def check_sampled(circuit: Circuit, quantities: Sequence[Quantity], platform: Pl
         )
     if circuit.until_success:
         raise UnsupportedError(
-            f"{name} counts attempts, but this circuit's `shots` count successful runs. Use an "
-            "exact back end such as 'SLOS'."
+            f"{name} counts attempts, but this circuit's `shots` count successful runs. Pass "
+            "`postselect_mode='hw-like'` to the QNode, or use an exact back end such as 'SLOS'."
         )
     architecture = platform.computer.specs.architecture
     if architecture is not None and architecture.detection_type.name != "PNR":

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import LimitError
 from ..model import basis
 from ..model.arrays import BoolArray, IntArray
 from ..model.circuit import Circuit
 from ..model.conditions import Condition
 from ..model.detectors import reading_bounds
-from ..model.limits import limits
 
 
 class _Group(NamedTuple):
@@ -116,9 +116,12 @@ class Outcomes:
         return np.where(starts[totals] < 0, -1, starts[totals] + basis.rank(readings))
 
 
-def outcome_table(circuit: Circuit, modes: tuple[int, ...]) -> IntArray:
-    """Return the outcomes on `modes`, if there is room to make tuples of them."""
+def check_listing(circuit: Circuit, modes: Sequence[int], max_memory: float) -> None:
+    """Refuse to make tuples of the outcomes on `modes`, if they would take over `max_memory`."""
     listed = Outcomes(circuit, modes)
-    memory = listed.estimate * (80 + 20 * listed.width)
-    limits(None, 1).check(0, memory, f"Listing {listed.estimate:.3g} outcomes")
-    return listed.table
+    if not (memory := listed.estimate * (80 + 20 * listed.width)) <= max_memory:
+        raise LimitError(
+            f"Listing {listed.estimate:.3g} outcomes needs about {memory / 1e9:.3g} GB of memory, "
+            f"beyond `max_memory` = {max_memory / 1e9:.3g} GB. Measure fewer wires, use "
+            "`qml.counts` without `all_outcomes`, or raise that limit on the device."
+        )

@@ -1,23 +1,48 @@
 """Finite shots: drawing them from a distribution of readings, and estimating quantities."""
 
 from collections.abc import Sequence
-from math import exp
+from math import exp, log
 
 import numpy as np
 
 from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.basis import distinct
-from ..model.quantities import Quantity, Samples
+from ..model.quantities import Quantity, Samples, Tally
 from .exact import Readings
 from .maps import LinearMap
 
+#: Where shots count kept runs, attempts are counted until at least this many are kept. With one
+#: kept run, the only unbiased estimate of the success probability would be 0 or 1.
+MIN_COUNTED_RUNS = 100
 
-def _success_ratio(log_success: float, shots: int, rng: np.random.Generator) -> float:
-    """Draw the observed over the true success rate, if runs repeat until `shots` are kept."""
-    if log_success < -20:
-        return shots / rng.gamma(shots)
+
+def counted_runs(shots: IntArray) -> IntArray:
+    """Return the kept runs that the success probability rests on, if `shots` count kept runs."""
+    return np.maximum(shots, MIN_COUNTED_RUNS)
+
+
+def _success_ratios(log_success: float, shots: IntArray, rng: np.random.Generator) -> FloatArray:
+    """Draw the estimated over the true success probability, if `shots` count kept runs.
+
+    With n kept runs in A attempts, the estimate is Haldane's (n - 1) / (A - 1), which is unbiased.
+    """
+    kept = counted_runs(shots)
+    if log_success < min(log(kept.max()) - 40, -10) or log_success < -20:
+        return (kept - 1) / rng.gamma(kept)  # The attempts would overflow an integer.
     success = min(exp(log_success), 1.0)
-    return shots / (shots + rng.negative_binomial(shots, success)) / success
+    return (kept - 1) / (kept - 1 + rng.negative_binomial(kept, success)) / success
+
+
+class TallyMap(LinearMap):
+    """The map to a `Tally`, whose counts are not divided by the shots."""
+
+
+def target_of(quantity: Quantity, readings: Readings | None) -> LinearMap | Samples:
+    """Return what `estimate` needs of `quantity`. With no `readings`, the rows are its outcomes."""
+    if isinstance(quantity, Samples):
+        return quantity
+    found = LinearMap() if readings is None else readings.linear_map(quantity)
+    return TallyMap(*found.matrices) if isinstance(quantity, Tally) else found
 
 
 def _draw(
@@ -61,7 +86,7 @@ def estimate(
     """Draw one set of shots, and estimate every quantity from it.
 
     Args:
-        targets: For each quantity, its map from `probabilities`, or itself if it is `Samples`.
+        targets: The `target_of` each quantity.
         readings: What the columns of `probabilities` stand for. It may be None, unless there are
             samples or shots count kept runs.
         probabilities: Shape (vectors, rows of `readings`).
@@ -77,11 +102,9 @@ def estimate(
     if readings is not None and readings.circuit.until_success:
         probabilities = probabilities * readings.kept
         success = probabilities.sum(axis=1)
-        for row, entry in zip(*np.nonzero(shots * (success[:, None] > 0))):
-            log_success = log_scale + np.log(success[row])
-            attempts[row, entry] /= success[row] * _success_ratio(
-                log_success, shots[row, entry], rng
-            )
+        for row in np.flatnonzero(success > 0):
+            log_success = log_scale + log(success[row])
+            attempts[row] /= success[row] * _success_ratios(log_success, shots[row], rng)
         probabilities = probabilities / np.maximum(success, 1e-300)[:, None]
     else:
         probabilities = probabilities * exp(log_scale)
@@ -89,7 +112,9 @@ def estimate(
     flat, results = counts.reshape(shots.size, -1).astype(float), []
     for target in targets:
         if isinstance(target, LinearMap):
-            results.append(target.apply(flat).reshape(*shots.shape, -1) / attempts[..., None])
+            sums = target.apply(flat).reshape(*shots.shape, -1)
+            tallied = isinstance(target, TallyMap)
+            results.append(sums.astype(np.int64) if tallied else sums / attempts[..., None])
             continue
         assert readings is not None
         table = readings.table[:, readings.columns(target.modes)]
@@ -100,14 +125,25 @@ def estimate(
     return results
 
 
-def read_runs(quantities: Sequence[Quantity], runs: Readings) -> list[np.ndarray]:
-    """Return each quantity, flat, from the readings of runs."""
+def read_runs(
+    quantities: Sequence[Quantity], runs: Readings, counts: IntArray | None, weight: float
+) -> list[np.ndarray]:
+    """Return each quantity, flat, from the readings of runs.
+
+    Args:
+        quantities: What to estimate.
+        runs: The readings. For samples, they must be the runs in order.
+        counts: How often each row occurred, or None for once.
+        weight: What one run adds to a probability.
+    """
     if not all(isinstance(quantity, Samples) for quantity in quantities):
         table, index = distinct(runs.table)
-        seen, counts = Readings(runs.circuit, runs.modes, table), np.bincount(index)
-    return [
-        padded(quantity, runs.table[:, runs.columns(quantity.modes)], runs.kept)
-        if isinstance(quantity, Samples)
-        else seen.linear_map(quantity).apply(counts[None])[0] / len(runs.table)
-        for quantity in quantities
-    ]
+        seen, tally = Readings(runs.circuit, runs.modes, table), np.bincount(index, counts)
+
+    def read(quantity: Quantity) -> np.ndarray:
+        if isinstance(quantity, Samples):
+            return padded(quantity, runs.table[:, runs.columns(quantity.modes)], runs.kept)
+        sums = seen.linear_map(quantity).apply(tally[None])[0]
+        return sums.astype(np.int64) if isinstance(quantity, Tally) else sums * weight
+
+    return list(map(read, quantities))

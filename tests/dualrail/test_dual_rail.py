@@ -433,7 +433,6 @@ def test_bad_options(route, options, message):
         (list, qml.state, {"shots": 10}, "finite shots"),
         (list, qml.state, {"g2": 0.1}, "pure state.*density_matrix"),
         (list, lambda: qml.classical_shadow([0]), {"shots": 10}, "not supported"),
-        (list, qml.probs, {"g2": 0.1, "diff_method": "hadamard"}, "assumes ideal qubits"),
     ],
 )
 def test_bad_circuits(gate, measurement, options, message):

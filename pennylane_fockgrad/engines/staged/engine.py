@@ -8,10 +8,9 @@ import numpy as np
 from ...model.arrays import FloatArray, IntArray
 from ...model.backend import RunResult
 from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
-from ...model.quantities import Samples
 from ...readout.exact import Patterns
 from ...readout.outcomes import Outcomes
-from ...readout.shots import estimate
+from ...readout.shots import estimate, target_of
 from ..base import Cost, Engine, Request, Task
 from ..linear_maps import response_cost
 from ..tasks import concatenated, task_rng
@@ -55,7 +54,7 @@ class StagedEngine(Engine[FinalState]):
             found = (patterns.map_to(q).apply(each) for q, each in zip(quantities, values))
             return [each.sum(axis=0)[None, None] for each in found]
         readings, probabilities = patterns.readings, patterns.response.apply(probabilities)
-        targets = [q if isinstance(q, Samples) else readings.linear_map(q) for q in quantities]
+        targets = [target_of(quantity, readings) for quantity in quantities]
         return estimate(targets, readings, probabilities, shots[None], rng, final.log_success)
 
     def collect(

@@ -12,7 +12,7 @@ import pennylane as qml
 
 from ...errors import HeraldError
 from ...lowering.lower import Lowered
-from ...ops.measurements import ShiftedSuccessProbability, SuccessProbability
+from ...ops.measurements import DividingSuccessProbability, ShiftedSuccessProbability
 from ...recording import unrecorded
 from ...tensors import Tensor, is_abstract, to_numpy
 from ..checks import check_rounding
@@ -58,7 +58,7 @@ class ChainRule:
             self.shifted = list(self.unshifted)
             self.success_position = len(self.shifted)
             if self.conditioned:
-                self.unshifted.append(SuccessProbability())
+                self.unshifted.append(DividingSuccessProbability())
                 self.shifted.append(ShiftedSuccessProbability())
 
     def split(self, results: Sequence[Tensor]) -> list[Tensor]:

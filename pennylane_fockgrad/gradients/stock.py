@@ -1,0 +1,99 @@
+"""PennyLane's own gradient methods as a `diff_method`, made right for photonic circuits.
+
+Its analytic rules assume qubits or Gaussian states, so GPSR runs in their place. Its finite
+differences and SPSA stay PennyLane's transforms, and run through its own boundary. They only get
+tapes whose parameters are scalars, and lose a validation that assumes ideal qubits.
+"""
+
+from collections.abc import Mapping
+from typing import Literal, TypeAlias, get_args
+
+import pennylane as qml
+from pennylane.transforms.core import Transform
+
+from ..errors import FockgradError, UnsupportedError
+from ..lowering.lower import lower
+from .checks import check_shiftable
+from .options import Options
+from .shift.scalar_tapes import TransformedTapes, scalar_tapes
+
+DiffMethod: TypeAlias = Transform | str | None
+
+#: What a device's circuits are written on. Qubits are noisy if their photons are in a mixed state.
+Carriers: TypeAlias = Literal["modes", "qubits", "noisy qubits"]
+
+_QUBIT_RULES = (
+    qml.gradients.param_shift,
+    qml.gradients.hadamard_grad,
+    "hadamard",
+    "reversed-hadamard",
+    "direct-hadamard",
+    "reversed-direct-hadamard",
+)
+
+# Not even ideal qubits get a first derivative from these. Newer releases lack the second.
+_OTHER_RULES = (qml.gradients.param_shift_hessian, getattr(qml.gradients, "param_shift_cv", ""))
+
+# These options say how a rule's circuits are built or sent, and do not change the derivative.
+_HARMLESS = {"aux_wire", "broadcast", "dev", "device_wires", "fallback_fn", "force_order2", "mode"}
+
+
+def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
+    def transform(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
+        parameters = lower(tape).circuit.parameters if carriers == "modes" else ()
+        for index in tape.trainable_params:
+            if index < len(parameters):
+                check_shiftable(parameters[index])
+        # Its validation gives a zero, of a qubit's shape, to each gate with no path of shared
+        # wires to a measurement, though a herald may carry its effect there.
+        return stock.tape_transform(tape, **{**options, "validate_params": False})
+
+    expand = scalar_tapes if carriers == "modes" else stock.expand_transform
+    return qml.transform(transform, expand_transform=expand, final_transform=True)
+
+
+_NUMERIC = {"finite-diff": qml.gradients.finite_diff, "spsa": qml.gradients.spsa_grad}
+_ADAPTED = {
+    (stock, carriers): _without_validation(stock, carriers)
+    for stock in _NUMERIC.values()
+    for carriers in get_args(Carriers)
+    if carriers != "qubits"
+}
+
+
+def is_stock(method: DiffMethod) -> bool:
+    """Say whether `method` is one of PennyLane's that `adapted` knows."""
+    return method in (*_QUBIT_RULES, *_OTHER_RULES, *_NUMERIC, *_NUMERIC.values())
+
+
+def _gpsr_options(method: DiffMethod, options: Mapping[str, object]) -> dict[str, object]:
+    """Return the options of a stock rule as those of GPSR, or refuse those that it cannot obey."""
+    given = {k: value for k, value in options.items() if k not in _HARMLESS and value is not None}
+    if unknown := [name for name in given if name not in Options.names()]:
+        raise FockgradError(
+            f"`diff_method` {method} would be wrong on these photons, so GPSR runs in its place, "
+            f"and that cannot obey the `gradient_kwargs` {unknown}. Drop them; the options of GPSR "
+            f"are {list(Options.names())}."
+        )
+    return given
+
+
+def adapted(
+    method: DiffMethod, options: Mapping[str, object], carriers: Carriers
+) -> tuple[DiffMethod, dict[str, object]]:
+    """Return the `diff_method` and the `gradient_kwargs` to use in place of the user's."""
+    if method in _OTHER_RULES or (method in _QUBIT_RULES and carriers != "qubits"):
+        recipes = options.get("gradient_recipes")
+        own_rule = isinstance(recipes, list | tuple) and all(each is not None for each in recipes)
+        if method is qml.gradients.param_shift and own_rule:
+            return method, dict(options)
+        return "gpsr", _gpsr_options(method, options)
+    if is_stock(method):
+        stock = _NUMERIC[method] if isinstance(method, str) else method
+        return _ADAPTED.get((stock, carriers), stock), dict(options)
+    source = getattr(getattr(method, "tape_transform", None), "__module__", "")
+    if source.startswith("pennylane.gradients"):
+        raise UnsupportedError(
+            f"`diff_method` {method} gives no gradient of a photonic circuit. Use 'best' or 'gpsr'."
+        )
+    return method, dict(options)
