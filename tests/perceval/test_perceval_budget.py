@@ -54,7 +54,8 @@ def selected(theta):
 @pytest.mark.parametrize("interface", [*INTERFACES, "jit inside", "transform"])
 def test_a_gradient_is_paid_for_whole_or_not_at_all(serve, interface):
     server = serve()
-    qnode = remote(selected, server, 100, max_total_shots=1099)
+    left = 99 if interface == "torch" else 499  # Torch would pay for a value that fits.
+    qnode = remote(selected, server, 100, max_total_shots=1000 + left)
     function = jax.jit(qnode) if interface == "jit inside" else qnode
 
     def gradient():
@@ -63,7 +64,7 @@ def test_a_gradient_is_paid_for_whole_or_not_at_all(serve, interface):
         return jacobian(lambda x: sum(function(x)), 0.3, interface.replace("jit inside", "jax"))
 
     gradient(), gradient()
-    with pytest.raises(Exception, match="500 more shots.*`max_total_shots` = 1099 leaves 99"):
+    with pytest.raises(Exception, match=f"more shots.*`max_total_shots` = .* leaves {left}:"):
         gradient()
     assert sum(sum(job.shots) for job in server.jobs) == 1000
 
@@ -73,6 +74,17 @@ def test_a_value_may_spend_what_a_gradient_could_not(serve):
     jitted = jax.jit(remote(coincidences, server, 100, max_total_shots=600))
     jax.value_and_grad(jitted)(0.3)
     assert jitted(0.0) == 1 and sum(sum(job.shots) for job in server.jobs) == 600
+
+
+def test_torch_pays_for_a_value_alone_and_then_refuses_its_gradient(serve):
+    import torch
+
+    server = serve()
+    qnode = remote(coincidences, server, 100, max_total_shots=499)
+    value = qnode(torch.tensor(0.0, requires_grad=True))
+    with pytest.raises(fg.LimitError, match="400 more shots.*leaves 399"):
+        value.backward()
+    assert value == 1 and len(server.jobs) == 1
 
 
 @pytest.mark.parametrize("backend", ["remote", "SLOS", "CliffordClifford2017"])

@@ -54,7 +54,8 @@ class _Derivative(torch.autograd.Function):
         ctx: FunctionCtx, evaluation: Evaluation, axes: Axes, *values: torch.Tensor
     ) -> tuple[torch.Tensor, ...]:
         ctx.evaluation, ctx.axes, ctx.values = evaluation, axes, values
-        return tuple(convert(array, values[0].device) for array in evaluation.flat(axes))
+        # No gradient is known to be due, since `backward` may never be called.
+        return tuple(convert(array, values[0].device) for array in evaluation.flat(axes, due=()))
 
     @staticmethod
     def jvp(ctx: FunctionCtx, *_: torch.Tensor) -> NoReturn:
