@@ -4,7 +4,9 @@ Perceval gets no herald and no post-selection, because it would renormalise each
 its own, and such a result obeys no shift rule. The conditions are applied to its readings here.
 """
 
+import json
 import warnings
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -122,12 +124,23 @@ class PercevalBackend(Backend):
         sampled = self._runner.sample(
             [self._with_light(iteration) for own in asked for iteration in own], circuits
         )
-        rng = np.random.default_rng(requests[0].seed if sampled.seed is None else sampled.seed)
-        supply = iter(sampled.counts)
-        return [
-            self._read(request, own, [next(supply) for _ in own], rng)
-            for request, own in zip(requests, asked)
-        ]
+        # A replayed job must give its samples in the same order, even on an unseeded device.
+        seed = zlib.crc32(min(sampled.jobs).encode()) if sampled.jobs else requests[0].seed
+        rng, supply = np.random.default_rng(seed), iter(sampled.counts)
+        try:
+            return [
+                self._read(request, own, [next(supply) for _ in own], rng)
+                for request, own in zip(requests, asked)
+            ]
+        except sampling.ImpossibleRuns as error:
+            text = str(error)
+        if journal := self._runner.ledger.journal:
+            lines = "".join(json.dumps({"event": "failed", "job": n}) + "\n" for n in sampled.jobs)
+            text += (
+                " The next run replays these results. If a fault of the platform caused them, add "
+                f"this to {journal.path}, and they will be taken anew:\n{lines}"
+            )
+        raise FockgradError(text)
 
     def _visible(self, iteration: Iteration) -> float:
         return sampling.visible_share(iteration.exporter, iteration.parameters, self._platform)

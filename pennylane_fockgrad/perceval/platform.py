@@ -78,6 +78,14 @@ class Platform:
             return "exact"
         return "hardware" if self.computer.type.name == "PHYSICAL" else "sampler"
 
+    @property
+    def resolves_number(self) -> bool:
+        """Whether its detectors count photons, as far as its specifications tell."""
+        specs = self.computer.specs
+        if (architecture := specs.architecture) is None:
+            return bool(specs.get("detector") != "threshold")
+        return bool(architecture.detection_type.name == "PNR")
+
     def limit(self, constraint: str) -> float:
         """Return one of its constraints, such as "max_mode_count", or infinity if it has none."""
         return self.computer.specs.constraints.get(constraint) or inf
@@ -192,4 +200,6 @@ def platform_of(backend: object, timeout: float | None = None) -> Platform:
             "by the shift rules. Remove them, and write conditions and noise in the circuit, with "
             "`fg.PostSelect`, `fg.Threshold`, `fg.Loss` and the options of `fg.FockState`."
         )
-    return RemotePlatform(computer.name, None, computer.parameters, timeout, computer)
+    # What is left of those is 0 or False, which could still replace the job's own filter or noise.
+    parameters = {k: value for k, value in computer.parameters.items() if not _PHYSICS.search(k)}
+    return RemotePlatform(computer.name, None, parameters, timeout, computer)

@@ -1,7 +1,6 @@
 """Getting probabilities or counts from a Perceval platform, within the user's limits."""
 
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -29,10 +28,10 @@ _FEW_SHOTS = 1000
 
 
 class Sampled(NamedTuple):
-    """The counts of each iteration, and a seed that is the same when they are replayed."""
+    """The counts of each iteration, and the names of the remote jobs that gave them."""
 
     counts: list[Counts]
-    seed: int | None
+    jobs: list[str]
 
 
 @dataclass(frozen=True)
@@ -115,14 +114,16 @@ class Runner:
             self.platform.computer.check_experiment(experiment)
         self._command(job)
 
-    def _payload(
-        self, parameters: Mapping[str, object], job: Job, name: str, group: str
-    ) -> Mapping[str, object]:
-        computation = job.computation(self._command(job))
-        computation.job_name, computation.job_group_name = name, group
-        generator = require("perceval", "perceval").PayloadGenerator
-        # An empty list, unlike None, switches off the platform's default mitigations.
-        return dict(generator.from_computation(computation, [], parameters, job.experiment.noise))
+    def _submission(
+        self, platform: RemotePlatform, job: Job, name: str, group: str
+    ) -> Callable[[], str | int]:
+        generator, noise = require("perceval", "perceval").PayloadGenerator, job.experiment.noise
+        with self._reporting():
+            computation = job.computation(self._command(job))
+            computation.job_name, computation.job_group_name = name, group
+            # An empty list, unlike None, switches off the platform's default mitigations.
+            payload = generator.from_computation(computation, [], platform.parameters, noise)
+            return Connection(platform.computer).submission(payload)
 
     def _run_locally(
         self, jobs: Sequence[Job], report: Callable[[float], None]
@@ -142,7 +143,7 @@ class Runner:
 
     def sample(self, iterations: Sequence[Iteration], circuits: int) -> Sampled:
         """Run `iterations`, which are that many `circuits`, in as few jobs as possible."""
-        platform, seed = self.platform, None
+        platform, names = self.platform, []
         most = min(self.max_shots_per_call or inf, platform.limit("max_sample_count"))
         jobs = pack(
             iterations,
@@ -158,23 +159,26 @@ class Runner:
                     platform.name,
                     Connection(platform.computer),
                     self.ledger,
-                    partial(self._payload, platform.parameters),
+                    partial(self._submission, platform),
                     self.concurrent_jobs,
                     self.timeout,
                     report,
                 ).run(jobs)
                 results = [entry.results or [] for entry in entries]
-                seed = zlib.crc32(min(entry.name for entry in entries).encode())
+                names = [entry.name for entry in entries]
             else:
                 results = self._run_locally(jobs, report)
         found: dict[int, Counts] = {}
         for job, result in zip(jobs, results):
             for origin, counts in zip(job.origins, result):
+                if job.min_photons and platform.target == "sampler":
+                    # If it ignored the filter, its empty runs would be counted twice.
+                    counts = counts.only(counts.readings.any(axis=1))
                 found[origin] = found[origin].joined(counts) if origin in found else counts
         return Sampled(
             [
                 found.get(origin) or Counts.of({}, iteration.exporter.n_modes, None)
                 for origin, iteration in enumerate(iterations)
             ],
-            seed,
+            names,
         )

@@ -27,6 +27,10 @@ MAX_IMPOSSIBLE_SHARE = 0.01
 FEW_IMPOSSIBLE = 5
 
 
+class ImpossibleRuns(Exception):
+    """Too many kept runs are ones that the circuit cannot give. The message names the cause."""
+
+
 def readings_of(exporter: Exporter, table: IntArray) -> Readings:
     """Return Perceval's readings as the circuit sees them, without the spare modes.
 
@@ -55,8 +59,7 @@ def check_sampled(circuit: Circuit, quantities: Sequence[Quantity], platform: Pl
             f"{name} counts attempts, but this circuit's `shots` count successful runs. Pass "
             "`postselect_mode='hw-like'` to the QNode, or use an exact back end such as 'SLOS'."
         )
-    architecture = platform.computer.specs.architecture
-    if architecture is not None and architecture.detection_type.name != "PNR":
+    if not platform.resolves_number:
         read = circuit.measured(mode for quantity in quantities for mode in quantity.modes)
         counted = {*read, *(h.mode for h in circuit.heralds if h.reading)} - circuit.unresolved
         if wires := [circuit.wires[mode] for mode in sorted(counted & circuit.lit)]:
@@ -128,8 +131,7 @@ def without_impossible(exporter: Exporter, counts: Sequence[Counts], name: str) 
         kept += int(each.counts[readings.kept].sum())
         too_many += int(each.counts[above].sum())
         too_few += int(each.counts[below].sum())
-        possible = ~(above | below)
-        cleaned.append(Counts(each.readings[possible], each.counts[possible], each.performance))
+        cleaned.append(each.only(~(above | below)))
     if not (impossible := too_many + too_few):
         return cleaned
     if too_many >= too_few:
@@ -143,7 +145,7 @@ def without_impossible(exporter: Exporter, counts: Sequence[Counts], name: str) 
         f"{kept} kept runs. {cause}."
     )
     if impossible > max(MAX_IMPOSSIBLE_SHARE * kept, min(FEW_IMPOSSIBLE, kept / 4)):
-        raise FockgradError(
+        raise ImpossibleRuns(
             f"{text} They are too many to drop. {cure}, or discard such runs with `fg.PostSelect`."
         )
     warnings.warn(f"{text} These impossible runs were dropped.", stacklevel=2)
@@ -153,6 +155,14 @@ def without_impossible(exporter: Exporter, counts: Sequence[Counts], name: str) 
 def shows_runs(quantities: Sequence[Quantity]) -> bool:
     """Say whether any of `quantities` gives the runs themselves, as samples or as counts."""
     return any(isinstance(quantity, Samples | Tally) for quantity in quantities)
+
+
+def _at_most(counts: IntArray, shots: int, rng: np.random.Generator) -> IntArray:
+    """Return `counts` with random runs taken out, so that no more than `shots` are left."""
+    total = int(counts.sum())
+    spare = rng.choice(total, total - shots, replace=False) if total > shots else []
+    outcomes = np.searchsorted(np.cumsum(counts), spare, side="right")
+    return counts - np.bincount(outcomes, minlength=len(counts))
 
 
 def estimates(
@@ -173,12 +183,11 @@ def estimates(
     tally = np.append(counts.counts, 0)
     weights = np.append(counts.counts / max(counts.total, 1) * visible, 1 - visible)
     if shows_runs(quantities):
-        hardware = exporter.target == "hardware"
-        tally[-1] = 0 if hardware else rng.binomial(shots, 1 - visible)
-        if counts.total > shots - tally[-1]:
-            tally[:-1] = rng.multivariate_hypergeometric(counts.counts, shots - tally[-1])
-        if not hardware:  # So that the other results agree with the samples.
-            weights = tally / max(tally.sum(), 1)
+        tally[:-1] = runs = _at_most(counts.counts, shots, rng)
+        if exporter.target != "hardware":
+            tally[:-1] = rng.binomial(runs, visible)
+            tally[-1] = (runs.sum() if visible else shots) - tally.sum()
+            weights = tally / max(tally.sum(), 1)  # So that the other results agree with them.
 
     @cache
     def order() -> IntArray:

@@ -49,8 +49,8 @@ def test_failed_reads_are_repeated(provider):
     qnode = remote(coincidences, backend, timeout=20)
     for route in ("platform", "room", "status", "result"):
         server.faults[route] = [502, DROP, 429, 503]
-    server.faults["status"].append({"status": "pondering"})
-    server.faults["result"].append({"results": None})
+    server.faults["status"] += [{"status": "pondering"}, 404]
+    server.faults["result"] += [{"results": None}, {"results": "{}"}, {"job_results": []}]
     assert qnode(0.3) == VALUE
     assert len(server.jobs) == 1 and not server.faults["status"] + server.faults["result"]
 
@@ -58,10 +58,19 @@ def test_failed_reads_are_repeated(provider):
 @pytest.mark.parametrize("fault", [(LATE, DROP), (LATE, 502), (LATE, {}), (LATE, HANG), 503])
 def test_a_submission_that_may_have_arrived_is_not_repeated(provider, fault):
     server, backend = provider
-    server.faults["create"] = [fault]
+    server.faults.update(create=[fault], list=[403])
     qnode = remote(coincidences, backend, timeout=1 if fault == (LATE, HANG) else None)
     message = failure(lambda: qnode(0.3), "may have been accepted.*not sent again")
     assert server.calls["create"] == 1 and all(job.name in message for job in server.jobs)
+
+
+def test_a_job_that_cannot_be_serialised_is_not_in_doubt(serve, tmp_path):
+    server = serve()
+    computer = server.computer()
+    computer.parameters["note"] = object()
+    qnode = remote(coincidences, computer, journal=tmp_path / "run.jsonl")
+    failure(lambda: qnode(0.3), "could not run the circuit")
+    assert not server.calls["create"] and not (tmp_path / "run.jsonl").exists()
 
 
 def test_a_submission_that_was_turned_away_is_repeated_or_explained(provider):

@@ -21,6 +21,7 @@ from helpers import coincidences, hom, jacobian, node
 from lab import remote
 
 import pennylane_fockgrad as fg
+from pennylane_fockgrad.perceval.jobs import connection
 
 pytest.importorskip("perceval")
 from stand_in import DROP, LATE, TOKEN
@@ -117,6 +118,69 @@ def test_a_job_in_doubt_waits_for_the_user_s_word(serve, path, arrived):
         file.write(found.replace("ITS ID", "id-0") if arrived else absent)
     assert qnode(0.0) == 1 and len(server.jobs) == 1
     assert events(path)[-2:] == ["sent", "result"]
+
+
+@pytest.mark.parametrize("killed", [True, False])
+def test_scaleway_finds_a_job_in_doubt_by_its_name(serve, path, killed, monkeypatch):
+    monkeypatch.setattr(connection, "_PAGE_SIZE", 1)
+    server = serve()
+    with server.scaleway_session() as session:
+        if killed:  # Between the submission and the record of its id.
+            remote(coincidences, session, journal=path)(0.0)
+            path.write_text("".join(path.read_text().splitlines(keepends=True)[:2]))
+            remote(coincidences, session)(np.pi / 4)
+        else:
+            server.faults["create"] = [(LATE, DROP)]
+        assert remote(coincidences, session, journal=path)(0.0) == 1
+    assert events(path) == ["sending", "sent", "result"] and len(server.jobs) == 1 + killed
+
+
+@pytest.mark.parametrize("stop", [None, KeyboardInterrupt, SystemExit])
+def test_a_job_that_has_begun_is_left_for_the_next_run(serve, path, stop, monkeypatch):
+    def run():
+        options = {"max_shots_per_call": 1000, "concurrent_jobs": 2}
+        return remote(coincidences, server, journal=path, **options)(0.0)
+
+    def sleep(*_):
+        if server.calls["status"]:
+            raise stop or connection.OutOfTime
+
+    server = serve()
+    server.slow, server.held = {0}, {1}
+    with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        patch.setattr(connection.Deadline, "sleep", sleep)
+        with pytest.raises(stop or fg.FockgradError) as error:
+            run()
+        assert re.search("rejoins them.*id-0", str(caught[0].message if stop else error.value))
+        second = "waiting" if stop is SystemExit else "canceled"
+        assert [job.status for job in server.jobs] == ["running", second]
+        patch.undo()
+        server.slow = server.held = set()
+        assert run() == 1
+    assert [job.status for job in server.jobs if job.fetched] == ["completed"] * 2
+    assert len(server.jobs) == (2 if stop is SystemExit else 3)
+
+
+def test_results_that_a_fault_spoilt_can_be_taken_anew(serve, path):
+    server = serve(dark_counts=0.3)
+    for _ in range(2):
+        with pytest.raises(fg.FockgradError, match="Dark counts.*replays") as caught:
+            remote(coincidences, server, journal=path)(0.3)
+        server.dark_counts = 0
+    with path.open("a") as file:
+        file.write(re.search("^{.*}\n", str(caught.value), re.M)[0])
+    assert remote(coincidences, server, journal=path)(0.3) == pytest.approx(0.68, abs=0.05)
+    assert len(server.jobs) == 2
+
+
+@pytest.mark.parametrize("rest", ["", ', "time": "20'])
+def test_an_id_is_read_from_a_torn_line(serve, path, rest):
+    server = serve()
+    remote(coincidences, server, journal=path)(0.0)
+    path.write_text(path.read_text().split('"id-0"')[0] + '"id-0"' + rest)
+    assert remote(coincidences, server, journal=path)(0.0) == 1 and len(server.jobs) == 1
+    assert events(path) == ["sending", "sent", "result"]
 
 
 def test_a_crash_that_tears_the_record_of_an_id(serve, path):

@@ -91,6 +91,52 @@ def test_empty_runs_are_counted_without_the_platform_s_figure(serve, t, wires):
     np.testing.assert_allclose(found, node(lossy)(t, wires), atol=3e-4)
 
 
+def test_empty_runs_that_a_platform_reports_are_not_counted_twice(serve):
+    def unfiltered(result):
+        counts = {state: count // 2 for state, count in result["results"].items()}
+        result["results"] = pcvl.BSCount(counts | {pcvl.FockState([0, 0]): MANY // 2})
+
+    server = serve()
+    server.edits[0] = unfiltered
+    with pytest.warns(UserWarning, match="fewer than the `shots`"):
+        found = remote(lossy, server, MANY)(0.3)
+    np.testing.assert_allclose(found, node(lossy)(0.3), atol=3e-4)
+
+
+@pytest.mark.parametrize("backend", ["SLOS", "CliffordClifford2017"])
+@pytest.mark.parametrize("wires", [(0, 1, 2), (0,)])
+def test_a_herald_of_no_photon_keeps_the_empty_runs(serve, backend, wires):
+    def function(x):
+        fg.FockState([1, 1, 0], range(3), indistinguishability=0.9)
+        fg.Beamsplitter(0.4, 0.0, [0, 1])
+        fg.Beamsplitter(x[0], x[1], [1, 0])
+        fg.Coupler([0, 2])
+        fg.Loss(0.4, wires)
+        fg.Herald([0], 2)
+        return qml.expval(fg.Number(0)), fg.success_probability()
+
+    x, shots = np.array([9.0, -7.3]), MANY if backend == "SLOS" else 40_000
+    qnode, tolerance = remote(function, serve(backend=backend), shots), 3 / np.sqrt(shots)
+    np.testing.assert_allclose(qnode(x), node(function)(x), atol=tolerance)
+    if backend == "SLOS":
+        found, wanted = (
+            jacobian(lambda x, each=each: sum(each(x)), x, "autograd")
+            for each in (qnode, node(function))
+        )
+        np.testing.assert_allclose(found, wanted, atol=5 * tolerance)
+
+
+def test_counts_of_billions_of_attempts(serve):
+    def function():
+        hom(0.3)
+        fg.Loss(0.3, [0, 1])
+        return qml.counts()
+
+    counts = remote(function, serve(), 3 * 10**9)()
+    assert sum(counts.values()) == 3 * 10**9
+    assert counts[0, 0] == pytest.approx(0.49 * 3e9, rel=1e-4)
+
+
 def test_a_circuit_without_light_takes_no_job(serve):
     def function():
         fg.Coupler([0, 1])
@@ -258,6 +304,19 @@ def test_the_command_is_a_native_one(serve, commands, shots, command):
     assert server.jobs[0].payload["command"] == command
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_platform_that_offers_only_probabilities(serve, version):
+    qnode = remote(coincidences, serve(commands=["probs"], version=version), MANY)
+    assert jacobian(qnode, 0.3, "autograd") == pytest.approx(SLOPE, abs=1e-3)
+
+
+def test_click_detectors_without_an_architecture_are_noticed(serve):
+    computer = serve().computer()
+    computer.specs["detector"] = "threshold"
+    with pytest.raises(fg.FockgradError, match="fg.Threshold"):
+        remote(coincidences, computer)(0.3)
+
+
 def test_memory_follows_the_outcomes(serve):
     def function():
         chip(WEIGHTS)
@@ -343,7 +402,7 @@ def test_a_back_end_s_own_noise_or_filter_is_refused(serve, client, change, mess
 def test_the_user_s_computer_is_left_as_it_is_and_its_parameters_are_sent(serve):
     server = serve()
     computer = server.computer()
-    computer.parameters["compute_physical_logical_perf"] = True
+    computer.parameters.update(compute_physical_logical_perf=True, min_detected_photons=0)
     with warnings.catch_warnings(action="error"):
         remote(coincidences, computer, 5, job_group="tuesday")(0.3)
     assert computer.mitigations is None and server.jobs[0].group == "tuesday"

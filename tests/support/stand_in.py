@@ -11,6 +11,7 @@ import threading
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl
 
 import numpy as np
 import perceval as pcvl
@@ -35,6 +36,7 @@ _ROUTES = [
     ("POST", r"/qaas/v1alpha1/sessions", "start"),
     ("POST", r"/qaas/v1alpha1/sessions/(.+)/terminate", "stop"),
     ("POST", r"/qaas/v1alpha1/jobs", "create"),
+    ("GET", r"/qaas/v1alpha1/jobs\?(.*)", "list"),
     ("GET", r"/qaas/v1alpha1/jobs/([^/]+)", "status"),
     ("GET", r"/qaas/v1alpha1/jobs/(.+)/results", "result"),
     ("POST", r"/qaas/v1alpha1/jobs/(.+)/cancel", "cancel"),
@@ -103,6 +105,7 @@ class StandIn:
         jobs: Every job that it accepted.
         faults: For each route, a list of what to do in place of the next answers. None is no fault.
         held: The numbers of the jobs that stay in the queue.
+        slow: The numbers of those that start, and go on running.
         endings: The status that a job ends with in place of "completed", by its number.
         edits: A function that changes a job's result in place, by its number.
     """
@@ -125,6 +128,7 @@ class StandIn:
         self.token, self.status, self.queue_size = TOKEN, "available", 100
         self.jobs, self.sessions, self.calls, self.most_open = [], set(), Counter(), 0
         self.faults, self.held, self.endings, self.edits = defaultdict(list), set(), {}, {}
+        self.slow = set()
         self._rng, self._lock = np.random.default_rng(0), threading.Lock()
         self._closing = threading.Event()
 
@@ -232,6 +236,13 @@ class StandIn:
         self.most_open = max(self.most_open, sum(not job.fetched for job in self.jobs))
         return 200, {"id" if scaleway else "job_id": job.id}
 
+    def _list(self, _, query):
+        query = dict(parse_qsl(query))
+        assert (query["project_id"], query["order_by"]) == ("project", "created_at_desc")
+        page, size = int(query["page"]), int(query["page_size"])
+        jobs = [{"id": job.id, "name": job.name} for job in reversed(self.jobs)]
+        return 200, {"total_count": len(jobs), "jobs": jobs[(page - 1) * size : page * size]}
+
     def _find(self, job_id):
         return next(((k, job) for k, job in enumerate(self.jobs) if job.id == job_id), (0, None))
 
@@ -240,6 +251,8 @@ class StandIn:
         if job is None:
             return 404, {"error": "No such job."}
         if job.status == "waiting" and number not in self.held:
+            job.status = "running"
+        if job.status == "running" and number not in self.slow:
             job.status, job.message = self.endings.get(number, "completed"), f"laser off {TOKEN}"
             try:
                 job.result = job.run()
@@ -261,7 +274,7 @@ class StandIn:
 
     def _cancel(self, _, job_id):
         _, job = self._find(job_id)
-        if job.status != "waiting":
+        if job.status not in ("waiting", "running"):
             return 400, {"error": "The job has ended."}
         job.status = "canceled"
         return 200, {}

@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from functools import partial
 from math import inf
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -37,6 +38,7 @@ MAX_RETRY_SECONDS = 15.0
 #: How long a read is tried again if the device has no `timeout`.
 OUTAGE_SECONDS = 60.0
 
+_PAGE_SIZE, _MAX_PAGES = 100, 10
 _TRY_AGAIN = (408, 409, 421, 423, 425, 429)
 _OUT_OF_SERVICE = re.compile("maintenance|unreachable|unavailable|offline|decommissioned", re.I)
 _CREDENTIALS = re.compile(r"(?<=://)([^/@\s]+)@")
@@ -285,16 +287,41 @@ class Connection(Caller):
             return bool(queue["num_jobs_in_queue"] < queue["max_jobs_in_queue"])
         return bool(self._layer.get_availability() > 0)
 
-    def send(self, payload: Mapping[str, object]) -> str | int:
-        """Submit a job, and return its id."""
-        layer = self._layer
-        if isinstance(layer, _rpc_layer()):
-            layer = copy.copy(layer)
-            layer._serialize = _archived
-        remote_id = layer.send(dict(payload))
-        if remote_id is None:
-            raise ValueError("the answer holds no id")
-        return remote_id
+    def submission(self, payload: Mapping[str, object]) -> Callable[[], str | int]:
+        """Serialise a job, and return the call that submits it and gives its id.
+
+        Serialising can take seconds, or fail. Neither should leave a doubt whether the job left.
+        """
+        if type(self._layer).send is not _rpc_layer().send:
+            return partial(self._layer.send, dict(payload))
+        layer = copy.copy(self._layer)
+        layer._serialize = _archived
+        layer._rpc_handler = SimpleNamespace(name=layer.name, create_job=lambda request: request)
+        return partial(self._handler.create_job, layer.send(dict(payload)))
+
+    def find(self, name: str) -> str | None:
+        """Return the id of the job with this name, if the platform lists it among its latest.
+
+        Perceval cannot search for a job, but Scaleway's API lists those of a project.
+        """
+        handler = self._handler
+        if not hasattr(handler, "_project_id"):
+            return None
+        query = {"project_id": handler._project_id, "order_by": "created_at_desc"}
+        for page in range(1, _MAX_PAGES + 1):
+            answer = requests.get(
+                f"{handler.url}/qaas/v1alpha1/jobs",
+                query | {"page": page, "page_size": _PAGE_SIZE},
+                headers=handler.headers,
+                proxies=handler.proxies,
+                timeout=MAX_RETRY_SECONDS,
+            )
+            answer.raise_for_status()
+            jobs = answer.json()["jobs"]
+            found = next((job["id"] for job in jobs if job.get("name") == name), None)
+            if found or len(jobs) < _PAGE_SIZE:
+                break
+        return found
 
     def status(self, remote_id: str | int) -> "pcvl.ExecutionStatus":
         """Return a job's status. One that says nothing is a failed read."""

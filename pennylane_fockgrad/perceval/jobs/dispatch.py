@@ -8,7 +8,7 @@ and the error names the jobs that are still on the platform.
 import json
 import warnings
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,6 +25,8 @@ POLL_SECONDS = (0.02, 2.0)
 GRACE_SECONDS = 2.0
 #: How often a submission is made while the platform turns it away for the moment.
 MAX_SUBMISSIONS = 8
+#: How often a job is asked for while the platform does not know it, or gives no usable reply.
+MAX_READS = 5
 
 
 @dataclass(eq=False)
@@ -36,12 +38,20 @@ class _Task:
     entry: Entry | None
     rejoined: bool  # Whether an earlier request sent it.
     progress: float = 0.0
+    queued: bool = False  # Whether it had not begun to run when it was last seen.
     finished: bool = False  # Whether the platform is done with it.
     refusals: int = 0
+    misreads: int = 0
 
 
 def _label(entry: Entry) -> str:
     return f"{entry.name} (id: {entry.remote_id})"
+
+
+def _note(text: str, tasks: Sequence[_Task]) -> str:
+    """Return a sentence that names the jobs of `tasks`, or nothing if there are none."""
+    labels = ", ".join(_label(task.entry) for task in tasks if task.entry)
+    return labels and f" {text}: {labels}."
 
 
 @dataclass
@@ -52,7 +62,7 @@ class Dispatch:
         platform: The platform's name.
         connection: The way to it.
         ledger: The device's account.
-        payload: Gives what to send for a job, from the job, its name and its group.
+        submission: Gives the call that sends a job, from the job, its name and its group.
         concurrent_jobs: How many jobs may be open at once.
         timeout: The seconds that the whole request may take.
         report: Is told the share of the request's shots that is done.
@@ -61,7 +71,7 @@ class Dispatch:
     platform: str
     connection: Connection
     ledger: Ledger
-    payload: Callable[[Job, str, str], Mapping[str, object]]
+    submission: Callable[[Job, str, str], Callable[[], str | int]]
     concurrent_jobs: int
     timeout: float | None
     report: Callable[[float], None]
@@ -86,9 +96,10 @@ class Dispatch:
                 self._work(tasks)
             except (FockgradError, CallError, OutOfTime) as error:
                 explained = self._explained(error)
-            except BaseException:  # Such as Ctrl-C, whose message nobody reads.
-                if left := self._cancel():
-                    warnings.warn(left, stacklevel=2)
+            except BaseException as error:  # Such as Ctrl-C, whose message nobody reads.
+                _, left = self._settle(stop=isinstance(error, KeyboardInterrupt))
+                if left:
+                    warnings.warn(f"A request to {self._name} was cut short.{left}", stacklevel=2)
                 raise
             else:
                 entries = [task.entry for task in tasks if task.entry]
@@ -103,8 +114,18 @@ class Dispatch:
             self._accept(task, task.entry)
         elif task.entry.remote_id is not None:
             self._open.append(task)
+        elif (remote_id := self._search(task.entry)) is not None:
+            self._open.append(task)
+            self.ledger.sent(task.entry, remote_id)
         else:
             raise FockgradError(self._in_doubt(task.entry, "its id was never recorded"))
+
+    def _search(self, entry: Entry) -> str | None:
+        """Return the id of a job in doubt, if the platform can tell. None proves nothing."""
+        with suppress(CallError, OutOfTime):
+            find = partial(self.connection.find, entry.name)
+            return self.connection.retry(find, self._deadline, GRACE_SECONDS)
+        return None
 
     def _check_budget(self) -> None:
         self.ledger.check_budget(sum(task.job.shots for task in self._unsent), "This request")
@@ -146,16 +167,21 @@ class Dispatch:
     def _submit(self, task: _Task) -> None:
         """Send the job once. It stays among the unsent if it was turned away for the moment."""
         self._doing = "sending a job"
+        name = self.ledger.new_name()
+        submit = self.submission(task.job, name, self.ledger.job_group)
         if not self._deadline.left:
             raise OutOfTime
-        entry = self.ledger.sending(self.platform, task.digest, task.job.shots)
-        task.entry, task.rejoined, task.finished = entry, False, False
-        payload = self.payload(task.job, entry.name, self.ledger.job_group)
-        call = self.connection.start(partial(self.connection.send, payload))
+        entry = self.ledger.sending(name, self.platform, task.digest, task.job.shots)
+        task.entry, task.rejoined, task.misreads = entry, False, 0
+        task.queued, task.finished = True, False
+        call = self.connection.start(submit)
         try:
-            self._deadline.result(call)
+            if (remote_id := self._deadline.result(call)) is None:
+                raise CallError("it holds no id")
         except CallError as error:
             if not error.without_effect:
+                if (remote_id := self._search(entry)) is not None:
+                    return self._opened(entry, remote_id)
                 raise FockgradError(
                     self._in_doubt(entry, f"the answer was lost: {error}")
                 ) from None
@@ -165,7 +191,7 @@ class Dispatch:
                 raise
             self._deadline.sleep(POLL_SECONDS[0] * 3**task.refusals)
         except BaseException as error:
-            if self._answered_late(task, entry, call):
+            if self._answered_late(entry, call):
                 raise
             if isinstance(error, OutOfTime):
                 why = f"no answer came within `timeout` = {self.timeout} s"
@@ -173,17 +199,17 @@ class Dispatch:
             warnings.warn(self._in_doubt(entry, "the program was interrupted"), stacklevel=2)
             raise
         else:
-            self._opened(task, entry, call.result())
+            self._opened(entry, remote_id)
 
-    def _opened(self, task: _Task, entry: Entry, remote_id: str | int) -> None:
+    def _opened(self, entry: Entry, remote_id: str | int) -> None:
         self._open.append(self._unsent.popleft())
         self.ledger.sent(entry, remote_id)
 
-    def _answered_late(self, task: _Task, entry: Entry, call: "Future[str | int]") -> bool:
+    def _answered_late(self, entry: Entry, call: "Future[str | int]") -> bool:
         """Wait a little longer for a job's id, without which it cannot be cancelled."""
-        if not wait([call], GRACE_SECONDS).done or call.exception():
+        if not wait([call], GRACE_SECONDS).done or call.exception() or call.result() is None:
             return False
-        self._opened(task, entry, call.result())
+        self._opened(entry, call.result())
         return True
 
     def _in_doubt(self, entry: Entry, why: str) -> str:
@@ -195,7 +221,6 @@ class Dispatch:
         if self.ledger.journal is None:
             self.ledger.failed(entry, why)
             return f"{text}, and cancel the job if it is there, before you run the circuit again."
-        self.ledger.journal.mend()
         line = {"event": "sent", "job": entry.name, "id": "ITS ID"}
         return (
             f"{text}. If it is there, add this line to {self.ledger.journal.path}:\n"
@@ -210,6 +235,7 @@ class Dispatch:
         try:
             status = connection.retry(partial(connection.status, entry.remote_id), self._deadline)
             task.progress, task.finished = min(max(status.progress, 0.0), 1.0), status.completed
+            task.queued = status.waiting
             if status.failed:
                 reason = status.stop_message or "no reason given"
                 self._fail(task, entry, f"ended as {status}: {reason}")
@@ -219,20 +245,24 @@ class Dispatch:
                 self.ledger.received(entry, task.job.read(connection.retry(read, self._deadline)))
                 self._open.remove(task)
                 self._accept(task, entry)
-        except BadReply as error:
-            self._fail(task, entry, str(error))
-        except CallError as error:
-            if error.status not in (404, 410):
+        except (BadReply, CallError) as error:
+            if isinstance(error, CallError) and error.status not in (404, 410):
                 raise
-            self._open.remove(task)
-            raise FockgradError(self._unknown(entry, error)) from None
+            # A new job, or a new result, may not have reached all of the platform's servers yet.
+            task.misreads += 1
+            if task.misreads < MAX_READS:
+                self._deadline.sleep(POLL_SECONDS[0] * 3**task.misreads)
+            elif isinstance(error, BadReply):
+                self._fail(task, entry, str(error))
+            else:
+                self._open.remove(task)
+                raise FockgradError(self._unknown(entry, error)) from None
 
     def _unknown(self, entry: Entry, error: CallError) -> str:
         text = f"{self._name} does not know the job {_label(entry)}: {error}."
         if self.ledger.journal is None:
             self.ledger.failed(entry, str(error))
             return f"{text} Run the circuit again."
-        self.ledger.journal.mend()
         return (
             f"{text} Check that the URL and the account are those of the earlier run. If the job "
             f"is gone, add this line to {self.ledger.journal.path}, and it will be sent anew:\n"
@@ -260,25 +290,35 @@ class Dispatch:
         self._check_budget()
         warnings.warn(f"{text} of an earlier try, so it is sent anew.", stacklevel=2)
 
-    def _cancel(self) -> str:
-        """Cancel the unfinished jobs, and return a sentence on those for which that failed."""
-        grace, calls = Deadline(GRACE_SECONDS), {}
-        for task in self._open:
-            if task.entry and task.entry.remote_id is not None and not task.finished:
-                cancel = partial(self.connection.cancel, task.entry.remote_id)
-                calls[task.entry] = self.connection.start(
-                    partial(self.connection.retry, cancel, grace)
-                )
-        left = dict.fromkeys(calls)
-        for entry, call in calls.items():
+    def _cancel(self, tasks: Sequence[_Task]) -> list[_Task]:
+        """Cancel the jobs of `tasks`, and return those for which that worked."""
+        grace, connection, calls, cancelled = Deadline(GRACE_SECONDS), self.connection, {}, []
+        for task in tasks:
+            if task.entry and task.entry.remote_id is not None:
+                cancel = partial(connection.cancel, task.entry.remote_id)
+                calls[task] = connection.start(partial(connection.retry, cancel, grace))
+        for task, call in calls.items():
             with suppress(CallError, OutOfTime):
                 grace.result(call)
-                del left[entry]
-        if not left:
-            return ""
-        return (
-            f"These jobs on {self._name} could not be cancelled, and may still run: "
-            f"{', '.join(map(_label, left))}."
+                cancelled.append(task)
+        return cancelled
+
+    def _settle(self, stop: bool) -> tuple[str, str]:
+        """Cancel or leave each open job. Returns sentences on the cancelled ones, and on the rest.
+
+        A journal lets the next run rejoin a job. So with one, jobs are cancelled only if the user
+        wants to `stop`, and never once they have begun, since those shots are paid for.
+        """
+        running = [task for task in self._open if not task.finished]
+        unread = [task for task in self._open if task.finished]
+        unwanted = [task for task in running if not self.ledger.journal or (stop and task.queued)]
+        cancelled = self._cancel(unwanted)
+        stuck = [task for task in unwanted if task not in cancelled]
+        left = [task for task in running if task not in unwanted]
+        return _note("These jobs were cancelled", cancelled), (
+            _note("These jobs could not be cancelled, and may still run", stuck)
+            + _note("These jobs were not cancelled, since the next run rejoins them", left)
+            + _note("These jobs have results on the platform", unread)
         )
 
     def _explained(self, error: Exception) -> FockgradError:
@@ -298,16 +338,5 @@ class Dispatch:
             text = f"{self._name} failed while {self._doing}: {error}. Run the program again."
         else:
             text = str(error)
-        notes = [text]
-        running = [_label(task.entry) for task in self._open if task.entry and not task.finished]
-        unread = [_label(task.entry) for task in self._open if task.entry and task.finished]
-        if running and self.ledger.journal and not isinstance(error, OutOfTime):
-            notes.append(
-                f"These jobs were not cancelled, since the next run rejoins them: "
-                f"{', '.join(running)}."
-            )
-        elif running:
-            notes.append(self._cancel() or f"These jobs were cancelled: {', '.join(running)}.")
-        if unread:
-            notes.append(f"These jobs have results on the platform: {', '.join(unread)}.")
-        return (type(error) if isinstance(error, FockgradError) else FockgradError)(" ".join(notes))
+        text += "".join(self._settle(stop=isinstance(error, OutOfTime)))
+        return (type(error) if isinstance(error, FockgradError) else FockgradError)(text)

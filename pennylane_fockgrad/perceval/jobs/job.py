@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...extras import require
-from ...model.arrays import FloatArray, IntArray, Pattern
+from ...model.arrays import BoolArray, FloatArray, IntArray, Pattern
 from ..to_experiment import Exporter
 
 if TYPE_CHECKING:
@@ -52,6 +52,10 @@ class Counts(NamedTuple):
     def total(self) -> int:
         """The number of runs."""
         return int(self.counts.sum())
+
+    def only(self, outcomes: BoolArray) -> "Counts":
+        """Return the runs that gave the chosen `outcomes`."""
+        return Counts(self.readings[outcomes], self.counts[outcomes], self.performance)
 
     def joined(self, other: "Counts") -> "Counts":
         """Return the runs of both, with the performance of the first."""

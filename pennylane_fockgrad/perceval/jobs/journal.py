@@ -5,6 +5,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -30,6 +31,8 @@ _FIELDS: dict[str, dict[str, type | tuple[type, ...]]] = {
 }
 _HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
 _LOCK_SECONDS = 2.0
+#: The start of a `sent` record up to the end of its id, which nothing else could tell us again.
+_WHOLE_ID = re.compile(rb'\{"event": "sent", "job": "[\w-]+", "id": (?:"[^"\\]+"|\d+(?=,))')
 
 
 def _parsed(line: bytes) -> Record | None:
@@ -59,7 +62,7 @@ class Journal:
         self.path = path
         self.job_group: str | None = None
         self._end = self._lines = 0  # The bytes and the lines of all the whole records so far.
-        self._ends_line = True
+        self._ending = ""  # What the last of them lacks to be a whole line.
 
     def error(self, problem: str) -> FockgradError:
         """Return the error for a `problem` with the file."""
@@ -114,7 +117,7 @@ class Journal:
 
     def read(self) -> list[Record]:
         """Return the records that are new since the last call, apart from a torn last line."""
-        records, end, number, ends_line = [], self._end, self._lines, self._ends_line
+        records, end, number, ending = [], self._end, self._lines, self._ending
         with self._reporting():
             size = self.path.stat().st_size if self.path.exists() else 0
             if size < end:
@@ -133,11 +136,14 @@ class Journal:
                     elif record is not None and _well_formed(record):
                         records.append(record)
                     elif line.strip():
-                        if record is None and not file.read().strip():
-                            break
-                        raise self.damaged(f"at line {number + 1}")
-                    end, number, ends_line = end + len(line), number + whole, whole
-        self._end, self._lines, self._ends_line = end, number, ends_line
+                        if record is not None or file.read().strip():
+                            raise self.damaged(f"at line {number + 1}")
+                        if not ending and (sent := _WHOLE_ID.match(line)):
+                            records.append(json.loads(sent[0] + b"}"))
+                            end, ending = end + sent.end(), "}\n"
+                        break
+                    end, number, ending = end + len(line), number + whole, "" if whole else "\n"
+        self._end, self._lines, self._ending = end, number, ending
         return records
 
     def append(self, record: Record, job_group: str) -> None:
@@ -153,10 +159,11 @@ class Journal:
 
     def mend(self) -> None:
         """End the file on a whole line, so that a user can add one. Call it as `append`."""
-        self._write("")
+        if self._ending or (self.path.exists() and self.path.stat().st_size > self._end):
+            self._write("")
 
     def _write(self, text: str) -> None:
-        text = text if self._ends_line else "\n" + text
+        text = self._ending + text
         with self._reporting(), self.path.open("ab") as file:
             if file.tell() > self._end:
                 file.truncate(self._end)
@@ -164,4 +171,4 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         self._end, self._lines = self._end + len(text), self._lines + text.count("\n")
-        self._ends_line = True
+        self._ending = ""

@@ -149,6 +149,7 @@ class Ledger:
                         "again to resume."
                     )
                 self._apply_stored(journal, records)
+                journal.mend()
             yield
 
     def check_budget(self, shots: int, what: str) -> None:
@@ -204,9 +205,12 @@ class Ledger:
         if self.journal:
             self.journal.append(record, self.job_group)
 
-    def sending(self, platform: str, digest: str, shots: int) -> Entry:
-        """Name a job, and record it before it leaves, so that a crash cannot hide it."""
-        name = f"fockgrad-{len(self._shots) + 1:04d}-{uuid.uuid4().hex[:8]}"
+    def new_name(self) -> str:
+        """Return a name for the next job, which no other job has."""
+        return f"fockgrad-{len(self._shots) + 1:04d}-{uuid.uuid4().hex[:8]}"
+
+    def sending(self, name: str, platform: str, digest: str, shots: int) -> Entry:
+        """Record a job before it leaves, so that a crash cannot hide it."""
         record: Record = {"event": "sending", "job": name, "platform": platform}
         record |= {"digest": digest, "shots": shots}
         if self.journal:  # First, so that a job that cannot be recorded is not counted.
