@@ -124,8 +124,9 @@ class PercevalBackend(Backend):
         sampled = self._runner.sample(
             [self._with_light(iteration) for own in asked for iteration in own], circuits
         )
+        names = [entry.name for entry in sampled.jobs]
         # A replayed job must give its samples in the same order, even on an unseeded device.
-        seed = zlib.crc32(min(sampled.jobs).encode()) if sampled.jobs else requests[0].seed
+        seed = zlib.crc32(min(names).encode()) if names else requests[0].seed
         rng, supply = np.random.default_rng(seed), iter(sampled.counts)
         try:
             return [
@@ -134,8 +135,11 @@ class PercevalBackend(Backend):
             ]
         except sampling.ImpossibleRuns as error:
             text = str(error)
+        except BaseException:  # The job that replaces missing samples may fail, or not be afforded.
+            self._runner.ledger.give_back(sampled.jobs)
+            raise
         if journal := self._runner.ledger.journal:
-            lines = "".join(json.dumps({"event": "failed", "job": n}) + "\n" for n in sampled.jobs)
+            lines = "".join(json.dumps({"event": "failed", "job": n}) + "\n" for n in names)
             text += (
                 " The next run replays these results. If a fault of the platform caused them, add "
                 f"this to {journal.path}, and they will be taken anew:\n{lines}"

@@ -15,7 +15,7 @@ from ..model.arrays import FloatArray, IntArray
 from .jobs.connection import Connection
 from .jobs.dispatch import Dispatch
 from .jobs.job import BadReply, Counts, Iteration, Job, pack
-from .jobs.ledger import Ledger
+from .jobs.ledger import Entry, Ledger
 from .platform import Platform, RemotePlatform
 
 if TYPE_CHECKING:
@@ -28,10 +28,10 @@ _FEW_SHOTS = 1000
 
 
 class Sampled(NamedTuple):
-    """The counts of each iteration, and the names of the remote jobs that gave them."""
+    """The counts of each iteration, and the remote jobs that gave them."""
 
     counts: list[Counts]
-    jobs: list[str]
+    jobs: list[Entry]
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Runner:
 
     def sample(self, iterations: Sequence[Iteration], circuits: int) -> Sampled:
         """Run `iterations`, which are that many `circuits`, in as few jobs as possible."""
-        platform, names = self.platform, []
+        platform, entries = self.platform, []
         most = min(self.max_shots_per_call or inf, platform.limit("max_sample_count"))
         jobs = pack(
             iterations,
@@ -165,7 +165,6 @@ class Runner:
                     report,
                 ).run(jobs)
                 results = [entry.results or [] for entry in entries]
-                names = [entry.name for entry in entries]
             else:
                 results = self._run_locally(jobs, report)
         found: dict[int, Counts] = {}
@@ -173,12 +172,12 @@ class Runner:
             for origin, counts in zip(job.origins, result):
                 if job.min_photons and platform.target == "sampler":
                     # If it ignored the filter, its empty runs would be counted twice.
-                    counts = counts.only(counts.readings.any(axis=1))
+                    counts = counts.only(counts.readings.sum(axis=1) > 0)
                 found[origin] = found[origin].joined(counts) if origin in found else counts
         return Sampled(
             [
                 found.get(origin) or Counts.of({}, iteration.exporter.n_modes, None)
                 for origin, iteration in enumerate(iterations)
             ],
-            names,
+            entries,
         )

@@ -160,7 +160,9 @@ def shows_runs(quantities: Sequence[Quantity]) -> bool:
 def _at_most(counts: IntArray, shots: int, rng: np.random.Generator) -> IntArray:
     """Return `counts` with random runs taken out, so that no more than `shots` are left."""
     total = int(counts.sum())
-    spare = rng.choice(total, total - shots, replace=False) if total > shots else []
+    if total <= shots:
+        return counts
+    spare = rng.choice(total, total - shots, replace=False)
     outcomes = np.searchsorted(np.cumsum(counts), spare, side="right")
     return counts - np.bincount(outcomes, minlength=len(counts))
 

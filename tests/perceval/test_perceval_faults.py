@@ -9,7 +9,7 @@ import traceback
 import numpy as np
 import pennylane as qml
 import pytest
-from helpers import coincidences, jacobian
+from helpers import coincidences, hom, jacobian
 from lab import remote
 
 import pennylane_fockgrad as fg
@@ -116,6 +116,19 @@ def test_one_missing_sample_is_reported(serve):
     server.edits[0] = without(1)
     with pytest.warns(UserWarning, match="1 sample.s. fewer"):
         assert remote(coincidences, server)(0.0) == 1
+
+
+def test_a_job_is_kept_if_the_one_for_its_missing_sample_fails(serve):
+    def samples():
+        hom(0.0)
+        return qml.sample()
+
+    server = serve()
+    server.edits[0], server.endings = without(1), {1: "error"}
+    qnode = remote(samples, server)
+    failure(qnode, "laser off")
+    assert qnode().shape == (2000, 2)
+    assert [job.shots for job in server.jobs] == [[2000], [11], [11]]
 
 
 @pytest.mark.parametrize(

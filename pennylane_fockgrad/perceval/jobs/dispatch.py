@@ -180,8 +180,8 @@ class Dispatch:
                 raise CallError("it holds no id")
         except CallError as error:
             if not error.without_effect:
-                if (remote_id := self._search(entry)) is not None:
-                    return self._opened(entry, remote_id)
+                if (found := self._search(entry)) is not None:
+                    return self._opened(entry, found)
                 raise FockgradError(
                     self._in_doubt(entry, f"the answer was lost: {error}")
                 ) from None

@@ -199,6 +199,13 @@ class Ledger:
             self._used.add(entry.name)
             del self._waiting[entry.name]
 
+    def give_back(self, entries: Iterable[Entry]) -> None:
+        """Undo `use`, for jobs whose request failed afterwards."""
+        with self._lock:
+            for entry in entries:
+                self._used.remove(entry.name)
+                self._waiting[entry.name] = entry
+
     def _record(self, event: str, name: str, **fields: object) -> None:
         record = {"event": event, "job": name, **fields}
         self._apply(record)
