@@ -8,6 +8,9 @@ nav:
   - Getting started: index.md
   - Conventions: conventions.md
   - Gradients: gradients.md
+  - Shot budgets: shot-budgets.md
+  - Shorter rules: tolerance.md
+  - Optimizers: optimizers.md
   - Noise and heralding: noise.md
   - Engines and workers: engines.md
   - Pictures: pictures.md

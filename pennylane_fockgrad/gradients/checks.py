@@ -1,6 +1,6 @@
 """The refusals that gradient methods share: what has no derivative, or no shift rule."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pennylane as qml
 
@@ -26,6 +26,16 @@ def check_measurements(measurements: Iterable[Measurement], *, allow_state: bool
                 "GPSR cannot differentiate `qml.state`, which no lab can read. Use "
                 "`diff_method='adjoint'`, or measure `qml.probs` or `fg.StateProjector`."
             )
+
+
+def check_budget(measurements: Iterable[Measurement], budget: Sequence[int] | None) -> None:
+    """Refuse a `budget` of shots for what photon counting cannot measure, as an exact QNode may."""
+    if budget and not all(measurement.diagonal for measurement in measurements):
+        raise FockgradError(
+            "An observable that is not diagonal cannot be estimated with a budget of "
+            f"{list(budget)} shots: detectors count photons. Rotate it into photon numbers with "
+            "gates, as a lab would, or leave the budget out."
+        )
 
 
 def check_shiftable(parameter: Parameter) -> None:

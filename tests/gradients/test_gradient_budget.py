@@ -128,3 +128,12 @@ def test_shots_needed_is_the_budget_that_meets_the_accuracy():
 def test_bad_budgets(transform, options, message):
     with pytest.raises(fg.FockgradError, match=message):
         transform(node(coincidences, shots=5, gradient_kwargs=options))(trainable(0.3))
+
+
+@pytest.mark.parametrize("transform", [qml.grad, fg.gpsr])
+@pytest.mark.parametrize("option", ["shots_per_gradient", "shots_per_parameter"])
+def test_a_budget_cannot_sample_what_is_not_diagonal(transform, option):
+    observable = fg.StateProjector({(2, 0): 0.6, (0, 2): 0.8}, [0, 1])
+    qnode = node(lambda x: (hom(x), qml.expval(observable))[1], gradient_kwargs={option: 100})
+    with pytest.raises(fg.FockgradError, match="not diagonal.*detectors count photons"):
+        transform(qnode)(trainable(0.3))

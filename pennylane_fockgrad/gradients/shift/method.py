@@ -9,7 +9,7 @@ from ...errors import FockgradError
 from ...model.arrays import FloatArray
 from ...spectrum.frequencies import AngleSpectrum, Spectrum, unreduced_circuits
 from ..base import JacobianMethod, OperatingPoint, PerQuantity
-from ..checks import check_measurements, check_shiftable
+from ..checks import check_budget, check_measurements, check_shiftable
 from ..options import Options
 from ..plan import PlanEntry, ShiftPlan, describe_bias
 from ..request import GradientRequest, PlanRequest
@@ -57,6 +57,8 @@ class Gpsr(JacobianMethod):
 
     def check(self, request: GradientRequest) -> None:
         _check(request)
+        budget = self.options.shots_per_parameter or self.options.shots_per_gradient
+        check_budget(request.measurements, budget)
         if self.options.argnum is not None and request.trainable_varies:
             raise FockgradError(
                 f"`argnum` is {list(self.options.argnum)}, but `jax.jit` stands between two "
