@@ -12,12 +12,20 @@ from ..dualrail.gates import Noise
 from ..dualrail.transform import TapesAndPostprocessing, encode
 from ..engines.simulator import Simulator
 from ..errors import UnsupportedError
+from ..lowering.shot_mode import with_postselect_mode
 from ..ops.measurements import SuccessProbability
 from ..tensors import WiresLike
 from .fock import FockDevice
 from .options import Seed, Workers, postselect_mode
 
-_encode = qml.transform(encode)
+
+@qml.transform
+def _encode(
+    tape: QuantumScript, wires: qml.wires.Wires | None, noise: Noise, sampled: bool
+) -> TapesAndPostprocessing:
+    tapes, postprocess = encode(tape, wires, noise)
+    mode = "fill-shots" if sampled else None
+    return [with_postselect_mode(each, mode) for each in tapes], postprocess
 
 
 @qml.transform
@@ -103,5 +111,7 @@ class DualRailDevice(FockDevice):
         if method in ("one-shot", "tree-traversal"):
             attempts = postselect_mode(execution_config) == "hw-like"
             pipeline.add_transform(_check_deferral, method, attempts or self.carriers != "qubits")
-        pipeline.add_transform(_encode, self.wires, self._noise)
+        # The options of a gradient may give it shots, even if the circuit has none.
+        sampled = bool(execution_config and execution_config.gradient_keyword_arguments)
+        pipeline.add_transform(_encode, self.wires, self._noise, sampled)
         return pipeline + super().preprocess_transforms(execution_config)

@@ -46,7 +46,7 @@ def without_success(function: CircuitFunction, outputs: Outputs) -> Outputs:
 
     It then cancels between shifted circuits, and its estimates would only add noise.
     """
-    if not (function.circuit.until_success and function.success_position):
+    if not (function.shots and function.circuit.until_success and function.success_position):
         return outputs
     values, places = list(outputs.values), _estimates(function)
     means = _conditional([values[k] for k in places], values[places[-1]][..., 0])

@@ -48,6 +48,7 @@ def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
         # wires to a measurement, though a herald may carry its effect there.
         return stock.tape_transform(tape, **{**options, "validate_params": False})
 
+    transform.__name__ = stock.tape_transform.__name__  # For PennyLane's messages.
     expand = scalar_tapes if carriers == "modes" else stock.expand_transform
     return qml.transform(transform, expand_transform=expand, final_transform=True)
 
@@ -59,11 +60,6 @@ _ADAPTED = {
     for carriers in get_args(Carriers)
     if carriers != "qubits"
 }
-
-
-def is_stock(method: DiffMethod) -> bool:
-    """Say whether `method` is one of PennyLane's that `adapted` knows."""
-    return method in (*_QUBIT_RULES, *_OTHER_RULES, *_NUMERIC, *_NUMERIC.values())
 
 
 def _gpsr_options(method: DiffMethod, options: Mapping[str, object]) -> dict[str, object]:
@@ -88,7 +84,9 @@ def adapted(
         if method is qml.gradients.param_shift and own_rule:
             return method, dict(options)
         return "gpsr", _gpsr_options(method, options)
-    if is_stock(method):
+    if method in _QUBIT_RULES:
+        return method, dict(options)
+    if method in _NUMERIC or method in _NUMERIC.values():
         stock = _NUMERIC[method] if isinstance(method, str) else method
         return _ADAPTED.get((stock, carriers), stock), dict(options)
     source = getattr(getattr(method, "tape_transform", None), "__module__", "")

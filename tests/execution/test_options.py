@@ -67,6 +67,18 @@ class TestPostselectMode:
         assert fg.derivative(qnode)(t)[0] == slope
         assert fg.shift_plan(qnode)(t).cost.fewest_kept_runs == 3000
 
+    def test_so_does_the_sampled_gradient_of_an_exact_qnode(self):
+        def circuit(x):
+            qml.RY(x, 0)
+            for _ in range(4):
+                qml.CZ([0, 1])  # Three attempts in 100,000 are kept.
+            return qml.expval(qml.Z(0))
+
+        options = {"gradient_kwargs": {"shots_per_parameter": 2000}}
+        filled = fg.dual_rail(node(circuit, postselect_mode="fill-shots", **options))
+        for qnode in on_qubits(circuit, **options), filled:
+            assert qml.grad(qnode)(trainable(1.0)) == pytest.approx(-np.sin(1), abs=0.1)
+
     def test_the_sampler_stops_where_no_run_is_kept_or_the_work_is_spent(self):
         options = {"shots": 5, "postselect_mode": "fill-shots"}
         qnode = node(half_kept, device={"engine": "sampler"}, **options)
@@ -150,6 +162,15 @@ class TestDiffMethod:
         slope = (qnode(0.7 + 1e-5) - qnode(0.7 - 1e-5)) / 2e-5
         assert abs(slope) > 0.01
         assert qml.grad(qnode)(trainable(0.7)) == pytest.approx(slope, abs=1e-6)
+
+    @pytest.mark.parametrize("method", STOCK)
+    def test_and_on_ideal_qubits(self, method):
+        options = (
+            {"aux_wire": 2} if "hadamard" in str(method) and "direct" not in str(method) else {}
+        )
+        qnode = on_qubits(bell, diff_method=method, gradient_kwargs=options)
+        found = qml.grad(lambda x: qnode(lambda: qml.expval(qml.Z(1)), x))(trainable(0.3))
+        assert found == pytest.approx(-np.sin(0.3))
 
     def test_their_options_are_obeyed_or_refused(self):
         def slope(**options):
