@@ -9,7 +9,7 @@ from importlib.metadata import version as _version
 
 from . import plot
 from .dualrail.transform import dual_rail
-from .errors import FockgradError, HeraldError, LimitError
+from .errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
 from .gradients.curves import derivative, fourier_series
 from .gradients.metric import metric_tensor
 from .gradients.plan import ShiftPlan
@@ -63,6 +63,8 @@ __all__ = [
     "StateProjector",
     "Threshold",
     "TriangularMesh",
+    "UnsupportedError",
+    "WiresError",
     "derivative",
     "dual_rail",
     "fourier_series",

@@ -60,8 +60,32 @@ class LimitError(FockgradError):
 
 
 class WiresError(FockgradError, WireError):
-    """The wires are bad. It is also the error that PennyLane raises for them."""
+    """The wires are unknown, repeated, or used in an impossible order.
+
+    It is also PennyLane's `WireError`.
+
+    Examples:
+        >>> try:
+        ...     fg.Coupler(wires=[0, 1, 2])
+        ... except fg.WiresError as error:
+        ...     print(error)
+        Coupler: `wires` must hold 2 label(s), but got [0, 1, 2].
+    """
 
 
 class UnsupportedError(FockgradError, DeviceError):
-    """An operation or a measurement lies outside linear optics, or outside what a device offers."""
+    """An operation or a measurement lies outside linear optics, or outside what a device offers.
+
+    It is also PennyLane's `DeviceError`.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock", wires=1))
+        ... def circuit():
+        ...     qml.Hadamard(0)
+        ...     return qml.probs()
+        >>> try:
+        ...     circuit()
+        ... except fg.UnsupportedError as error:
+        ...     print(error)
+        Hadamard on wires [0] is not supported: wires are optical modes here, not qubits...
+    """

@@ -6,6 +6,7 @@ value from its class alone, so torch and JAX are touched only when one of their 
 """
 
 from collections.abc import Sequence
+from numbers import Number
 from typing import Literal, TypeAlias
 
 import autoray
@@ -65,23 +66,70 @@ def is_abstract(value: Tensor) -> bool:
     return not isinstance(value, _PLAIN) and bool(qml.math.is_abstract(value))
 
 
+def _numeric(array: np.ndarray) -> np.ndarray:
+    """Widen what numpy holds but cannot compute on, such as bfloat16 and Fractions."""
+    if array.dtype.kind not in "OV":
+        return array
+    if array.dtype.kind == "V":
+        return array.astype(float) if "float" in array.dtype.name else array
+    # sympy's constants, such as pi, say `is_number`.
+    if all(isinstance(item, Number) or getattr(item, "is_number", False) for item in array.flat):
+        array = array.astype(complex)
+        return array if array.imag.any() else array.real.copy()
+    return array
+
+
 def to_numpy(value: Tensor) -> np.ndarray:
     """Return the numbers in `value` outside every framework, even while it is differentiated.
 
-    autoray's own `to_numpy` refuses JAX's tracers and torch's lazily negated views.
+    autoray's own `to_numpy` refuses JAX's tracers, bfloat16 and torch's lazily negated views.
     """
     if isinstance(value, _PLAIN):
-        return np.asarray(value)
+        return _numeric(np.asarray(value))
     if isinstance(value, list | tuple):
         return np.array([to_numpy(item) for item in value])
     framework = framework_of(value)
     if framework == "autograd":
         value = getval(value)
     elif framework == "torch" and hasattr(value, "detach"):
+        value = to_double(value) if value.element_size() < 4 and _is_inexact(value) else value
         return value.detach().cpu().resolve_conj().resolve_neg().numpy()
     elif framework == "jax" and hasattr(value, "to_concrete_value"):
         value = value.to_concrete_value()
-    return np.asarray(value)
+    return _numeric(np.asarray(value))
+
+
+def _is_inexact(value: Tensor) -> bool:
+    name = str(getattr(value, "dtype", ""))
+    return "float" in name or "complex" in name
+
+
+def to_double(value: Tensor) -> Tensor:
+    """Return `value` in double precision, still in its framework and still trainable.
+
+    Call it before any arithmetic on a user's value. Without `jax_enable_x64`, JAX gives single.
+    """
+    if type(value) in (float, complex) or not hasattr(value, "dtype"):
+        return value
+    name, is_weak = str(value.dtype), getattr(value, "weak_type", False)  # JAX narrows a weak one.
+    if name.endswith(("float64", "complex128", "object")) and not is_weak:
+        return value
+    if framework_of(value) == "torch":
+        return value.cdouble() if value.is_complex() else value.double()
+    return value.astype(complex if "complex" in name else float)
+
+
+def whole_number(value: Tensor) -> int | None:
+    """Return a fixed scalar of any numeric type as an integer, or None if it is not whole."""
+    if type(value) is int:
+        return value
+    if is_traced(value):
+        return None
+    array = to_numpy(value)
+    if array.ndim or array.dtype.kind not in "biufc":
+        return None
+    number = complex(array)
+    return int(number.real) if number.real.is_integer() and not number.imag else None
 
 
 def shape_of(value: Tensor) -> tuple[int, ...]:
@@ -89,14 +137,32 @@ def shape_of(value: Tensor) -> tuple[int, ...]:
     return tuple(getattr(value, "shape", ()))
 
 
-def as_tensor(value: Tensor) -> Tensor:
-    """Turn nested lists into one array, keeping trainable entries trainable."""
-    if not isinstance(value, list | tuple | range):
-        return value
-    items = [as_tensor(item) for item in value]
+def _stack(items: Sequence[Tensor]) -> Tensor:
+    """Stack tensors and numbers. Left to itself, a framework would round the numbers to single."""
     if qml.math.get_interface(*items) == "numpy":
-        return np.array(items)
-    return qml.math.stack(items)
+        return _numeric(np.array(items))
+    return qml.math.stack(
+        [to_double(item if hasattr(item, "dtype") else np.asarray(item)) for item in items]
+    )
+
+
+def as_tensor(value: Tensor) -> Tensor:
+    """Turn what a user passes as a parameter into a number or one array, keeping it trainable.
+
+    Nested lists are stacked, and types that PennyLane cannot index or compute on are converted:
+    half precision, `np.matrix`, Fractions and the like.
+    """
+    if type(value) in (float, np.float64, int):
+        return value
+    if isinstance(value, list | tuple | range):
+        return _stack([as_tensor(item) for item in value])
+    dtype = getattr(value, "dtype", None)
+    if getattr(dtype, "itemsize", 8) < 4 and _is_inexact(value):
+        return to_double(value)
+    foreign = dtype is None or getattr(dtype, "kind", "") == "O" or isinstance(value, np.matrix)
+    if foreign and (array := to_numpy(value)).dtype.kind in "biufc" and not is_traced(value):
+        return array if array.ndim else array.item()
+    return value
 
 
 def unwrap_single(items: Sequence[ResultTree]) -> ResultTree:

@@ -14,6 +14,7 @@ from pennylane.operation import Operator
 from ..errors import UnsupportedError
 from ..lowering.native import IGNORED_OPERATIONS
 from ..ops.base import Photonic
+from ..ops.rounding import nearest_unitary
 from ..ops.validation import check_unitary
 from ..tensors import Tensor, is_abstract, is_traced, shape_of
 
@@ -85,7 +86,7 @@ def _decompose_once(op: Operator) -> list[Operator]:
             "values. Pass a constant matrix, or write it with rotations.",
         )
     if op.name == "QubitUnitary":
-        check_unitary(op.name, op.data[0], 1e-5)
+        op = qml.QubitUnitary(nearest_unitary(op.name, op.data[0], 1e-5).copy(), op.wires)
     if op.has_decomposition and not (
         len(op.wires) == 1 and op.has_matrix and has_array_parameter(op)
     ):

@@ -18,6 +18,7 @@ from ..model.arrays import FloatArray
 from ..ops.detection import Herald, HeraldBarrier, PostSelect
 from ..ops.gates import MZI, Interferometer, PhaseEncoding, PhaseShifter
 from ..ops.loss import Loss
+from ..ops.rounding import nearest_unitary
 from ..ops.states import FockState
 from ..ops.validation import check_constant, check_fraction, check_unitary
 from ..tensors import Tensor, is_abstract, shape_of, to_numpy
@@ -199,11 +200,11 @@ class OpticsBuilder:
     def _apply_unitary(self, op: Operator) -> None:
         """Apply a one-qubit gate that is known by its matrix, which may be traced."""
         matrix, (qubit,) = op.matrix(), op.wires
-        if not is_abstract(matrix):
-            check_unitary(op.name, matrix, 1e-5)
         if is_numpy_constant(matrix):
-            self.apply_matrix(qubit, to_numpy(matrix))
+            self.apply_matrix(qubit, nearest_unitary(op.name, matrix, 1e-5))
         else:
+            if not is_abstract(matrix):
+                check_unitary(op.name, matrix, 1e-5)
             rails = self._flush(qubit)
             self.operations += _smooth_gates(matrix, rails)
 

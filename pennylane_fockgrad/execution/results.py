@@ -135,11 +135,12 @@ def _moments(measurement: Measurement, means: Tensor) -> Tensor:
 
 
 def _observed(measurement: Measurement, readings: IntArray) -> FloatArray | IntArray:
-    """Return the observable's value in each run, as integers if it can only be whole."""
+    """Return the observable's value in each run, as integers if it is whole and they hold it."""
     operator = [(term, float(to_numpy(c).real)) for term, c in measurement.polynomial.items()]
     values = eigenvalues(operator, measurement.modes, readings)
     whole = all(coefficient.is_integer() for _, coefficient in operator)
-    return values.astype(np.int64) if whole and not (values % 1).any() else values
+    fits = (abs(values) < 2**53).all() and not (values % 1).any()
+    return values.astype(np.int64) if whole and fits else values
 
 
 def _counts(
@@ -254,5 +255,7 @@ def assemble(
             value = shown[..., 0] * qml.math.exp(outputs.log_scale)[:, None]
         else:
             value = _value(measurement, next(quantities)[1], divisor)
+        if measurement.kind == "state":
+            value = lowered.with_global_phase(value)
         columns.append([value[sample, k] for k in range(max(len(shots), 1))])
     return unwrap_single([unwrap_single(row) for row in zip(*columns)])

@@ -14,7 +14,7 @@ import pennylane as qml
 
 from ..errors import FockgradError
 from ..lowering.lower import lower
-from ..lowering.record import check_qnode, record
+from ..lowering.record import check_qnode, is_transformed, record
 from ..lowering.trainable import record_trainable
 from ..model.arrays import ComplexArray, FloatArray
 from ..spectrum.frequencies import AngleSpectrum
@@ -36,7 +36,7 @@ def _numpy_tape(
     owner: str, qnode: qml.QNode, args: tuple[object, ...], kwargs: dict[str, object]
 ) -> qml.tape.QuantumScript:
     """Return the QNode's tape in plain numbers and our own operations, for `fg.<owner>`."""
-    if len(qnode.compile_pipeline):
+    if len(qnode.compile_pipeline) or is_transformed(qnode.device):
         raise FockgradError(
             f"{owner}: `qnode` has transforms, which may change its gates' angles and process its "
             "results. Pass the QNode without them, or nest your framework's own derivatives."

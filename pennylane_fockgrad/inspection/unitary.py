@@ -20,7 +20,8 @@ from ..lowering.record import check_qnode, record
 from ..model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, Step
-from ..tensors import Tensor, is_traced
+from ..ops.rounding import nearest_unitary
+from ..tensors import Tensor, is_traced, to_double, to_numpy
 
 #: A function that makes an array complex, and moves it into the user's framework.
 _Convert = Callable[[Tensor], Tensor]
@@ -89,6 +90,17 @@ def _layers(circuit: Circuit) -> list[_Layer | Step]:
     return [*done, *layers]
 
 
+def _without_rounding(gate: str, matrix: Tensor) -> Tensor:
+    """Return the nearest unitary. The derivative of a traced matrix passes through unchanged."""
+    if not is_traced(matrix):
+        return nearest_unitary(gate, matrix).copy()
+    nearest = matrix = to_double(matrix)
+    for _ in range(3):  # Newton's iteration.
+        inverse = qml.math.conj(qml.math.swapaxes(nearest, -1, -2))
+        nearest = 1.5 * nearest - 0.5 * nearest @ inverse @ nearest
+    return matrix + qml.math.detach(nearest - matrix)
+
+
 def _complex_parameters(lowered: Lowered, convert: _Convert) -> Tensor:
     """Return the parameter vectors, of shape (batch, parameters + 1), with a final entry of 1.
 
@@ -98,8 +110,10 @@ def _complex_parameters(lowered: Lowered, convert: _Convert) -> Tensor:
     for parameter, value in zip(lowered.circuit.parameters, lowered.values):
         if parameter.size:
             entries = int(np.prod(parameter.shape))
-            array = np.asarray(value) if isinstance(value, int | float) else value
-            flat = qml.math.reshape(convert(array), (-1, entries))
+            array = value if is_traced(value) else to_numpy(value)
+            if parameter.kind == "matrix":
+                array = _without_rounding(parameter.gate, array)
+            flat = qml.math.reshape(convert(to_double(array)), (-1, entries))
             columns.append(flat * convert(np.ones((batch, 1))))
             columns.append(convert(np.zeros((batch, parameter.size - entries))))
     return qml.math.concatenate([*columns, convert(np.ones((batch, 1)))], axis=1)

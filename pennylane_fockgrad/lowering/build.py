@@ -8,9 +8,9 @@ from collections.abc import Hashable, Mapping, Sequence
 
 from pennylane.operation import Operator
 
-from ..errors import FockgradError, HeraldError, LimitError, WiresError
+from ..errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
 from ..model.circuit import Circuit, Parameter
-from ..model.conditions import HeraldCondition
+from ..model.conditions import Condition, HeraldCondition, TotalCondition
 from ..model.detectors import NUMBER_RESOLVING, Detector
 from ..model.reach import advance, classify_loss
 from ..model.sources import Source, SourceSuperposition
@@ -18,6 +18,7 @@ from ..model.steps import HERALD, LOSS, PHASE, SOURCE, Step
 from ..ops.base import Gate, Photonic, check_steps
 from ..ops.detection import Detection, Herald, PostSelection, RepeatUntilSuccess
 from ..ops.states import FockState, FockSuperposition
+from ..ops.validation import plain_labels
 from .native import base_of
 
 MAX_PHOTONS = 1000
@@ -41,7 +42,7 @@ class _Builder:
         self.herald_detectors: dict[int, Detector] = {}
         self.detected: set[int] = set()
         self.heralds: list[HeraldCondition] = []
-        self.selections: list[PostSelection] = []
+        self.selections: list[tuple[PostSelection, int]] = []  # With the heralds before each.
         self.until_success = False
         self.present = 0  # The most photons that no herald has taken yet.
 
@@ -53,8 +54,23 @@ class _Builder:
     def modes(self, op: Photonic) -> list[int]:
         return modes_of_wires(op.name, op.wires, self.unheralded, self.order)
 
+    def check_not_detected(self, op: Gate) -> None:
+        """Refuse loss behind a detector, which is where a noise transform may have put it."""
+        for wire in op.wires:
+            mode = self.unheralded.get(wire)
+            if mode in self.detected or (mode is None and wire in self.order):
+                state = "consumed by a Herald" if mode is None else "detected"
+                raise WiresError(
+                    f"{op.name}: `wires` holds {wire!r}, which is already {state}, so no light is "
+                    "left to lose. Move the loss before the detector. In a noise transform, name "
+                    "the gates that it follows, as in `position=[fg.MZI, fg.Coupler]`, or pass "
+                    "`position=fg.Herald` or `fg.Threshold` with `before=True`."
+                )
+
     def gate(self, op: Gate, position: int, inverted: bool) -> None:
         op.check_shapes()
+        if op.param_kind == "transmission":
+            self.check_not_detected(op)
         modes = self.modes(op)
         if late := [self.wires[mode] for mode in modes if mode in self.detected]:
             name, _ = self.wire_detectors[late[0]]
@@ -146,6 +162,29 @@ class _Builder:
             self.present -= detector.photon_range(count)[0]
             del self.unheralded[wire]
 
+    def post_selection(self, op: PostSelection, earlier_heralds: int) -> list[Condition]:
+        """Return the test on the final readings, less those that later heralds have fixed."""
+        later = {self.wires[herald.mode]: herald for herald in self.heralds[earlier_heralds:]}
+        final = {wire: herald.mode for wire, herald in later.items()} | self.unheralded
+        modes = tuple(modes_of_wires(op.name, op.wires, final, self.order))
+        condition = op.condition(modes)
+        fixed = {herald.mode: herald.reading for herald in later.values() if herald.mode in modes}
+        if not fixed:
+            return [condition]
+        if type(condition) is not TotalCondition:
+            raise UnsupportedError(
+                f"{op.name}: a later Herald consumes one of its `wires` {op.wires.tolist()}. "
+                "Apply it to the other wires, with that reading taken into account."
+            )
+        rest = tuple(mode for mode in modes if mode not in fixed)
+        total = condition.total - sum(fixed.values())
+        if total < 0 or (total and not rest):
+            raise HeraldError(
+                f"{op.name}: `total` {condition.total} on wires {op.wires.tolist()} is impossible, "
+                f"because later heralds read {sum(fixed.values())} there. Change one of the two."
+            )
+        return [TotalCondition(rest, total)] if rest else []
+
     def operation(self, op: Operator, position: int) -> None:
         op, inverted = base_of(op)
         if isinstance(op, Gate):
@@ -159,7 +198,7 @@ class _Builder:
         elif isinstance(op, Herald):
             self.herald(op)
         elif isinstance(op, PostSelection):
-            self.selections.append(op)
+            self.selections.append((op, len(self.heralds)))
         elif isinstance(op, RepeatUntilSuccess):
             self.until_success = True
         else:
@@ -173,6 +212,7 @@ def modes_of_wires(
     known: Sequence[Hashable],
 ) -> list[int]:
     """Return the mode of each wire, refusing unknown and consumed wires."""
+    wires = plain_labels(owner, wires)
     for wire in wires:
         if wire in unheralded:
             continue
@@ -215,7 +255,9 @@ def build(
         superpositions=tuple(builder.superpositions),
         detectors=tuple(detectors),
         heralds=tuple(builder.heralds),
-        post_selections=tuple(op.condition(tuple(builder.modes(op))) for op in builder.selections),
+        post_selections=tuple(
+            condition for each in builder.selections for condition in builder.post_selection(*each)
+        ),
         loss_model=classify_loss(
             builder.steps, len(builder.wires), dict(zip(loss_indices, equal_losses))
         ),

@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 from ..errors import UnsupportedError
 from ..ops.base import Photonic
 from ..ops.gates import Beamsplitter, Interferometer, PhaseShifter
-from ..ops.observables import FockProjector, Number
+from ..ops.observables import FockProjector, Number, parts_of
 from ..ops.states import FockState
 
 OPERATIONS: dict[str, Callable[..., Operator]] = {
@@ -50,6 +50,10 @@ _CUT_OFF = {"FockStateVector", "FockDensityMatrix"}
 _QUADRATURES = {"QuadX", "QuadP", "QuadOperator", "PolyXP"}
 
 
+def _holds_optics(op: Operator) -> bool:
+    return isinstance(op, Photonic) or any(map(_holds_optics, parts_of(op)))
+
+
 def refusal(op: Operator) -> UnsupportedError:
     """Return the error for an operator that linear optics with single photons lacks."""
     if op.name in _NOT_CONSERVING:
@@ -65,8 +69,23 @@ def refusal(op: Operator) -> UnsupportedError:
         reason = "quadratures are not built in. Write it with `fg.BoseObservable`"
     elif op.name in OPERATIONS or isinstance(op, Photonic):
         reason = "it is an operation, not an observable. Measure `fg.Number` or `fg.FockProjector`"
-    elif isinstance(getattr(op, "base", None), Photonic):
-        reason = "gates take only adjoints and positive whole powers, and observables only powers"
+    elif isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional):
+        reason = (
+            "`qml.measure` reads a qubit, and no gate here can depend on a reading. To keep the "
+            "runs with one reading, use `fg.Herald`, and run one circuit for each that matters"
+        )
+    elif isinstance(op, qml.operation.Channel):
+        reason = (
+            "it is noise on qubits. Use `fg.Loss`, or the `indistinguishability` and `g2` of "
+            "`fg.FockState`"
+        )
+    elif isinstance(op, qml.ops.op_math.Controlled) and _holds_optics(op):
+        reason = (
+            "no mode can control a gate in linear optics. Get a nonlinearity from ancilla photons "
+            "and `fg.Herald`"
+        )
+    elif _holds_optics(op):
+        reason = "gates take only adjoints and whole powers, and observables only powers"
     else:
         reason = (
             "wires are optical modes here, not qubits. Use this package's gates and observables; "

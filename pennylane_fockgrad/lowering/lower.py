@@ -4,6 +4,7 @@ Circuits are cached by structure. A training loop changes only values, so it bui
 once, and every cache further down can go by that object's identity.
 """
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -11,11 +12,16 @@ from math import prod
 from numbers import Integral
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..model.circuit import Circuit
-from ..tensors import Tensor, is_traced, shape_of, to_numpy
+from ..ops.global_phase import GlobalPhase
+from ..ops.loss import Loss
+from ..ops.states import Preparation
+from ..ops.validation import plain_labels
+from ..tensors import Tensor, is_traced, shape_of, to_double, to_numpy
 from .build import build
 from .measurements import Measurement, lower_measurement
 from .native import base_of, native
@@ -40,12 +46,23 @@ class Lowered:
     measurements: tuple[Measurement, ...]
     traced_coefficients: int
 
+    def with_global_phase(self, amplitudes: Tensor) -> Tensor:
+        """Multiply `amplitudes`, of shape (batch, shot entries, outcomes), by the global phases."""
+        for parameter, value in zip(self.circuit.parameters, self.values):
+            if parameter.gate == GlobalPhase.__name__:
+                angle = to_double(value if is_traced(value) else to_numpy(value))
+                factor = qml.math.exp(-1j * qml.math.reshape(angle, (-1, 1, 1)))
+                if isinstance(factor, np.ndarray):
+                    factor = qml.math.convert_like(factor, amplitudes)
+                amplitudes = amplitudes * factor
+        return amplitudes
+
 
 def wire_order(tape: QuantumScript, wires: Sequence[Hashable] | None) -> tuple[Hashable, ...]:
     """Return the device's wires, or else the tape's: integers sorted, others as they appear."""
     if wires is not None:
-        return tuple(wires)
-    labels = tape.wires.tolist()
+        return plain_labels("The device", wires)
+    labels: list[Tensor] = list(dict.fromkeys(plain_labels("The circuit", tape.wires)))
     return tuple(sorted(labels) if all(isinstance(w, Integral) for w in labels) else labels)
 
 
@@ -82,11 +99,29 @@ class _Request:
     operations: list[Operator] = field(compare=False)
 
 
+def _missed_sources(operations: Sequence[Operator]) -> list[Hashable]:
+    """Return the wires whose source comes after the loss that `position="start"` would insert."""
+    lossy: set[Hashable] = set()
+    lit: set[Hashable] = set()
+    missed, starting = [], True
+    for op in operations:
+        if isinstance(op, Preparation):
+            counts = op.hyperparameters.get("occupations", [1] * len(op.wires))
+            missed += [w for w, n in zip(op.wires, counts) if n and w in lossy and w not in lit]
+            lit.update(op.wires)
+        elif len(op.wires) > 1:
+            starting = False
+        elif starting and isinstance(op, Loss):
+            lossy.update(op.wires)
+    return missed
+
+
 @lru_cache(maxsize=32)
-def _circuit(request: _Request) -> Circuit:
+def _circuit(request: _Request) -> tuple[Circuit, list[Hashable]]:
     circuit = build(request.operations, request.wires, request.losses)
+    missed = _missed_sources(request.operations)
     request.operations.clear()  # The cache keeps the request, but must not keep the user's tensors.
-    return circuit
+    return circuit, missed
 
 
 def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lowered:
@@ -94,9 +129,16 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
     operations = native(tape.operations)
     values = tuple(value for op in operations for value in op.data)
     structure = tuple(map(_structure, operations))
-    circuit = _circuit(
+    circuit, missed = _circuit(
         _Request(structure, wire_order(tape, wires), _equal_losses(operations), operations)
     )
+    if missed:
+        warnings.warn(
+            f"Loss on wires {missed} comes before their source, so it takes none of those photons. "
+            "`qml.noise.insert` at 'start' follows only the `fg.FockState`s that open a circuit: "
+            "move the sources there, unlabelled, or put the loss after them.",
+            stacklevel=2,
+        )
     measurements = tuple(lower_measurement(m, circuit) for m in tape.measurements)
     traced = sum(is_traced(c) for m in tape.measurements if m.obs is not None for c in m.obs.data)
     return Lowered(circuit, values, batch_size(circuit, values), measurements, traced)

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 import pennylane as qml
 from numpy.typing import DTypeLike
 from pennylane.operation import Operator
@@ -108,6 +109,15 @@ def _read_wires(process: qml.measurements.MeasurementProcess, circuit: Circuit) 
     return [wire for wire in wires if wire not in consumed]
 
 
+def _check_room(dtype: DTypeLike, circuit: Circuit) -> None:
+    name = str(getattr(dtype, "__name__", dtype)).removeprefix("torch.")
+    if name in ("int8", "uint8") and circuit.emitted[0] > np.iinfo(name).max:
+        raise FockgradError(
+            f"`qml.sample`: `dtype` {name} cannot hold a count of {circuit.emitted[0]} photons. "
+            "Use int16, or leave it out."
+        )
+
+
 def lower_measurement(
     process: qml.measurements.MeasurementProcess, circuit: Circuit
 ) -> Measurement:
@@ -143,6 +153,8 @@ def lower_measurement(
         modes = modes_of_wires(f"qml.{kind}", wires, circuit.unheralded, circuit.wires)
         asked = kind == "sample" and process.numeric_type is not int
         dtype = process.numeric_type if asked else None
+        if dtype is not None:
+            _check_room(dtype, circuit)
         return Measurement(kind, tuple(modes), all_outcomes=all_outcomes, dtype=dtype)
     polynomial = expand(observable, circuit)
     modes = sorted({mode for term in polynomial for factor in term for mode in factor.modes})

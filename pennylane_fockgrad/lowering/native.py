@@ -1,22 +1,32 @@
 """Rewriting a tape's operations as *native* ones: our own, and adjoints of our gates.
 
-Templates are decomposed, PennyLane's linear-optical gates are translated, and anything else is
-refused with a reason.
+Templates and whole powers are expanded, labels are taken off, PennyLane's linear-optical gates are
+translated, and anything else is refused with a reason. Only what does nothing is left out.
 """
 
 from collections.abc import Iterable
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
 from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Gate, Photonic
+from ..ops.global_phase import GlobalPhase
 from ..ops.observables import Observable
+from ..ops.states import Preparation
 from ..recording import unrecorded
 from . import cv_ops
+from .powers import exponent_of
 
-#: The names of PennyLane's operations that do nothing to the state.
+#: The names of PennyLane's operations that do nothing to the state. `qml.snapshots` splits a tape
+#: at each `Snapshot` before it gets here.
 IGNORED_OPERATIONS = {"Barrier", "HeraldBarrier", "Identity", "Snapshot", "WireCut"}
+
+
+def is_labelled(op: Operator) -> bool:
+    """Say whether `op` only names its `base`, as `qml.drawer.label` and `qml.fourier.mark` do."""
+    return type(op).__name__ in ("LabelledOp", "MarkedOp")
 
 
 def base_of(op: Operator) -> tuple[Operator, bool]:
@@ -29,7 +39,36 @@ def base_of(op: Operator) -> tuple[Operator, bool]:
 
 def _acts_on_qubits(op: Operator) -> bool:
     """Say whether it is a qubit gate, which is refused even if it decomposes into nothing."""
-    return type(op).__module__.startswith("pennylane.ops.qubit")
+    return type(op).__module__.startswith("pennylane.ops.qubit") or isinstance(
+        op, qml.operation.StatePrepBase | qml.operation.Channel | qml.ops.op_math.Controlled
+    )
+
+
+def _describes_qubits(op: Operator) -> bool:
+    """Say whether an operation with no optics in it was meant for qubits, and not left empty."""
+    if isinstance(op, qml.ops.op_math.Prod) or type(op).__name__ == "SubroutineOp":
+        return False
+    return op.has_matrix or type(op).__module__.startswith("pennylane.")
+
+
+def _power(op: Operator) -> list[Operator]:
+    exponent = exponent_of(op, "Scale the gate's angle instead.")
+    parts = native([qml.adjoint(op.base) if exponent < 0 else op.base])
+    if exponent == 0 and (sizes := {part.batch_size for part in parts} - {None}):
+        return [GlobalPhase(np.zeros(size)) for size in sizes]  # The results keep the batch axis.
+    return parts * abs(exponent)
+
+
+def _no_adjoint(op: Photonic) -> UnsupportedError:
+    folding = (
+        "To fold a circuit, use `qml.noise.mitigate_with_zne`, which leaves out leading sources."
+        if isinstance(op, Preparation)
+        else "Only a circuit of unitary gates can be folded, so add noise after folding."
+    )
+    return UnsupportedError(
+        f"{op.name} is not unitary, so it has no adjoint. Move it out of `qml.adjoint` or the "
+        f"negative power. {folding}"
+    )
 
 
 def _decomposed(op: Operator) -> list[Operator]:
@@ -60,17 +99,26 @@ def _rewrite(op: Operator) -> list[Operator]:
         )
     if isinstance(base, Photonic):
         if inverted and (not isinstance(base, Gate) or base.param_kind == "transmission"):
-            raise UnsupportedError(
-                f"{base.name} is not unitary, so it has no adjoint. Move it out of `qml.adjoint`."
-            )
-        return [op]
+            raise _no_adjoint(base)
+        if inverted and isinstance(base, GlobalPhase):
+            with unrecorded():
+                return [base.adjoint()]
+        return [base if isinstance(base, GlobalPhase) else op]
     if base.name in IGNORED_OPERATIONS:
         return []
     with unrecorded():
         if base.name in cv_ops.OPERATIONS:
             parts = [cv_ops.OPERATIONS[base.name](*base.data, wires=base.wires)]
-        elif base.has_decomposition and not _acts_on_qubits(base):
+        elif isinstance(base, qml.GlobalPhase):
+            parts = [GlobalPhase(base.data[0])]
+        elif is_labelled(base):
+            parts = native([base.base])
+        elif isinstance(base, qml.ops.op_math.Pow):
+            parts = _power(base)
+        elif not _acts_on_qubits(base) and base.has_decomposition:
             parts = _decomposed(base)
+            if not any(part.wires for part in parts) and _describes_qubits(base):
+                raise cv_ops.refusal(base)
         else:
             raise cv_ops.refusal(base)
         return native(qml.adjoint(part) for part in reversed(parts)) if inverted else parts

@@ -21,15 +21,17 @@ from ..model.factors import (
     TableFactor,
     Term,
     Words,
-    commutes,
     multiply,
 )
 from ..ops import observables
 from ..ops.validation import check_constant
 from ..recording import unrecorded
-from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_numpy
+from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_double, to_numpy
 from . import cv_ops
 from .build import modes_of_wires
+from .hermitian import is_hermitian
+from .native import is_labelled
+from .powers import exponent_of, inverse
 
 # A coefficient is a number, or a tensor of the user's framework while it is being trained.
 Polynomial = dict[Term, Tensor]
@@ -67,7 +69,7 @@ def _scalar(value: Tensor) -> Tensor:
         )
     if not is_abstract(value):
         check_constant("An observable", "coefficient", to_numpy(value))
-    return value
+    return to_double(value)
 
 
 def _bose(modes: tuple[int, ...], words: Words) -> Polynomial:
@@ -119,12 +121,12 @@ def _expand(op: Operator, circuit: Circuit) -> Polynomial:
     if isinstance(op, math.SProd):
         return _product({(): _scalar(op.scalar)}, _expand(op.base, circuit))
     if isinstance(op, math.Pow):
-        if is_traced(op.z) or op.z < 0 or op.z != int(op.z):
-            raise FockgradError(
-                f"The `exponent` of an observable must be a whole, non-negative number, but got "
-                f"{op.z}. For other functions of the counts, use `fg.DiagonalObservable`."
-            )
-        return reduce(_product, [_expand(op.base, circuit)] * int(op.z), {(): 1.0})
+        exponent = exponent_of(op, "For other functions of counts, use `fg.DiagonalObservable`.")
+        base = _expand(op.base, circuit)
+        base = inverse(base) if exponent < 0 else base
+        return reduce(_product, [base] * abs(exponent), {(): 1.0})
+    if is_labelled(op):
+        return _expand(op.base, circuit)
     if op.name in cv_ops.OBSERVABLES:
         with unrecorded():
             return _expand(cv_ops.OBSERVABLES[op.name](*op.data, wires=op.wires), circuit)
@@ -134,14 +136,9 @@ def _expand(op: Operator, circuit: Circuit) -> Polynomial:
 def expand(observable: Operator, circuit: Circuit) -> Polynomial:
     """Return a Hermitian `observable` as `{term: coefficient}`."""
     polynomial = _expand(observable, circuit)
-    for term, coefficient in polynomial.items():
-        partner = coefficient if commutes(term) else polynomial.get(term[::-1], 0.0)
-        if is_abstract(coefficient) or is_abstract(partner):
-            continue
-        mine, theirs = to_numpy(coefficient), to_numpy(partner)
-        if abs(mine - theirs.conjugate()) > 1e-10 * abs(mine):
-            raise FockgradError(
-                f"The `observable` must be Hermitian, but got {observable}. Use real "
-                "coefficients, and write a product that does not commute as A @ B + B @ A."
-            )
+    if not is_hermitian(polynomial, circuit.emitted[0]):
+        raise FockgradError(
+            f"The `observable` must be Hermitian, but got {observable}. Use real "
+            "coefficients, and write a product that does not commute as A @ B + B @ A."
+        )
     return polynomial

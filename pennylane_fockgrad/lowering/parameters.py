@@ -11,7 +11,8 @@ import numpy as np
 from ..errors import FockgradError
 from ..model.arrays import FloatArray
 from ..model.circuit import Circuit, Parameter
-from ..ops.validation import check_fraction, check_unitary, unitarity_error
+from ..ops.rounding import nearest_unitary
+from ..ops.validation import check_fraction
 from ..tensors import Tensor, shape_of, to_numpy
 
 
@@ -35,11 +36,8 @@ def batch_size(circuit: Circuit, values: Sequence[Tensor]) -> int | None:
 
 def _matrix_entries(parameter: Parameter, matrix: np.ndarray) -> FloatArray:
     """Return the real and the imaginary parts of the unitary nearest to each matrix."""
-    matrix = matrix.astype(complex).reshape(-1, *parameter.shape)
-    if not unitarity_error(matrix) < 1e-14:
-        check_unitary(parameter.gate, matrix, tolerance=1e-5)
-        for _ in range(2):  # Newton steps to the nearest unitary, so probabilities add up to 1.
-            matrix = 1.5 * matrix - 0.5 * matrix @ matrix.conj().swapaxes(1, 2) @ matrix
+    unitary = nearest_unitary(parameter.gate, matrix, tolerance=1e-5)
+    matrix = unitary.reshape(-1, *parameter.shape)
     return np.stack([matrix.real, matrix.imag], axis=1)
 
 

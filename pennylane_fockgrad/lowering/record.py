@@ -26,10 +26,17 @@ def check_qnode(owner: str, qnode: object) -> qml.QNode:
     return qnode
 
 
+def is_transformed(device: qml.devices.Device) -> bool:
+    """Say whether a transform, such as `qml.add_noise`, was applied to the device itself."""
+    return hasattr(device, "original_device")
+
+
 def record(qnode: qml.QNode, args: Sequence[object], kwargs: Mapping[str, object]) -> QuantumScript:
-    """Return the one tape that `qnode` runs, after the transforms that the user applied."""
+    """Return the one tape that `qnode` runs, after the user's transforms of it and its device."""
     with unrecorded():
         tapes, _ = qml.workflow.construct_batch(qnode, level="user")(*args, **kwargs)
+        if is_transformed(qnode.device):
+            tapes, _ = qnode.device.preprocess_transforms()(tapes)
     if len(tapes) != 1:
         raise FockgradError(
             f"`qnode` must run one circuit, but its transforms make {len(tapes)}. "

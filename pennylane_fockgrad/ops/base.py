@@ -11,8 +11,8 @@ import pennylane as qml
 from ..errors import FockgradError
 from ..model.circuit import ParameterKind
 from ..model.steps import LOSS, MATRIX, PHASE, Step
-from ..tensors import Tensor, WiresLike, as_tensor, is_abstract, shape_of, to_numpy
-from .validation import check_unitary, check_wires
+from ..tensors import Tensor, WiresLike, is_abstract, shape_of, to_numpy, whole_number
+from .validation import check_tensor, check_unitary, check_wires
 
 
 class Photonic(qml.operation.Operator):
@@ -58,6 +58,10 @@ class Gate(Photonic, qml.operation.Operation):
     and `Step.constant_matrix` for its fixed parts. Any other argument that changes the steps must
     be passed on to this `__init__` as a hashable keyword, because circuits are cached by those.
 
+    A public gate also lists `Operation` among its own bases, since `qml.noise.insert` accepts only
+    such a class as a `position`. It needs an `adjoint`, or else a decomposition, for the transforms
+    that expand `qml.adjoint`.
+
     Attributes:
         param_names: The names of its parameters, in order.
         param_kind: Whether they are angles, transmissions or a matrix.
@@ -73,15 +77,8 @@ class Gate(Photonic, qml.operation.Operation):
     has_generator = False
 
     def __init__(self, *params: Tensor, wires: WiresLike, **settings: Hashable) -> None:
-        tensors = []
-        for name, value in zip(self.param_names, params):
-            try:
-                tensors.append(as_tensor(value))
-            except (ValueError, RuntimeError) as error:
-                raise FockgradError(
-                    f"{type(self).__name__}: `{name}` must be a rectangular array of numbers, but "
-                    f"got {value!r}. Give every row the same length."
-                ) from error
+        owner = type(self).__name__
+        tensors = [check_tensor(owner, *named) for named in zip(self.param_names, params)]
         super().__init__(*tensors, wires=wires, **settings)
 
     @property
@@ -118,12 +115,21 @@ class Gate(Photonic, qml.operation.Operation):
                     f"wire(s), or ({batched}) for a non-empty batch, but got shape {shape}."
                 )
 
+    def pow(self, z: Tensor) -> list[qml.operation.Operator]:
+        """Return the gates of a whole power, of any numeric type and either sign."""
+        exponent = whole_number(z)
+        if exponent is None or (exponent == 0 and self.batch_size):  # Lowering keeps the batch.
+            raise qml.exceptions.PowUndefinedError
+        copies = super().pow(abs(exponent))
+        return copies if exponent >= 0 else [qml.adjoint(gate) for gate in copies]
+
     def generator(self) -> NoReturn:
         """Undefined: PennyLane's generators are operators on qubits."""
         raise _NoGeneratorError(
-            f"{self.name} acts on optical modes, so it has no generator on qubits, which "
-            "`qml.metric_tensor` needs. Use `fg.metric_tensor(qnode)`, and pass it to the `step` "
-            "of a natural-gradient optimizer as `metric_tensor_fn`."
+            f"{self.name} acts on optical modes, so it has no generator on qubits. For the "
+            "spectra of `qml.fourier`, use `fg.shift_plan` or `fg.fourier_series`. For "
+            "`qml.metric_tensor`, use `fg.metric_tensor(qnode)`, which a natural-gradient `step` "
+            "takes as `metric_tensor_fn`."
         )
 
     @property
@@ -150,7 +156,7 @@ def check_steps(gate: Gate, steps: Sequence[Step]) -> None:
             f"{gate.name}: `steps` holds {stray[0]}, but with `param_kind` {gate.param_kind!r} "
             f"its parameters drive {kind.name} steps only. Change `param_kind`, or split the gate."
         )
-    if kind == MATRIX:
+    if kind == MATRIX or (kind == PHASE and not gate.wires):  # A global phase drives no step.
         return
     indices = set(range(sum(map(prod, gate.param_shapes))))
     if {step.parameter_index for step in driven} != indices or any(

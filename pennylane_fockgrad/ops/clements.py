@@ -9,7 +9,7 @@ from ..errors import FockgradError
 from ..model.arrays import ComplexArray, FloatArray
 from ..tensors import is_traced, to_numpy
 from .meshes import RectangularMesh
-from .validation import check_unitary
+from .rounding import nearest_unitary
 
 
 def _mzi(theta: float, phi: float) -> ComplexArray:
@@ -30,7 +30,7 @@ def mesh_weights(U: ArrayLike) -> tuple[FloatArray, FloatArray]:
     case. It is not differentiable: train the angles instead.
 
     Args:
-        U: A unitary of shape (m, m).
+        U: A unitary of shape (m, m). A rounded one counts as the nearest unitary.
 
     Returns:
         `(weights, output_phases)`, of shapes `RectangularMesh.shape(m)` and (m,).
@@ -53,8 +53,7 @@ def mesh_weights(U: ArrayLike) -> tuple[FloatArray, FloatArray]:
     matrix = to_numpy(U)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise FockgradError(f"mesh_weights: `U` must be square, but got shape {matrix.shape}.")
-    check_unitary("mesh_weights", matrix)
-    rest, size = matrix.astype(complex), len(matrix)
+    rest, size = nearest_unitary("mesh_weights", matrix).copy(), len(matrix)
 
     # Zero the lower triangle, one diagonal at a time, from the input and output sides in turn.
     placed, output_side = [], []

@@ -4,7 +4,7 @@ Every wire ends in a photon counter unless a `Detection` gives it another detect
 measurements see the detectors' outputs, which are called readings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import pennylane as qml
 from numpy.typing import ArrayLike
@@ -24,7 +24,7 @@ class Detection(Photonic, qml.operation.Operation):
         raise NotImplementedError
 
 
-class Threshold(Detection):
+class Threshold(Detection, qml.operation.Operation):
     """Click detectors, which tell only whether any photon has arrived.
 
     With n photons, each of `wires` reads min(n, 1) in every later herald and measurement. No gate
@@ -63,6 +63,10 @@ class HeraldBarrier(qml.Barrier):
     def __init__(self, wires: WiresLike = (), only_visual: bool = True) -> None:
         super().__init__(wires=wires, only_visual=only_visual)
 
+    def __iter__(self) -> Iterator[Hashable]:
+        """Yield no wires. `qml.noise.partial_wires` iterates over an operation that has none."""
+        return iter(())
+
     def simplify(self) -> "HeraldBarrier":
         return self
 
@@ -78,7 +82,7 @@ class Conditioning(Photonic, qml.operation.Operation):
         return self
 
 
-class Herald(Conditioning):
+class Herald(Conditioning, qml.operation.Operation):
     """A herald, which detects `wires` and keeps only the runs in which they read `pattern`.
 
     Every result is conditional on it: P(outcome) = P(outcome and pattern) / P(pattern). Shots count
@@ -115,11 +119,11 @@ class PostSelection(Conditioning):
         raise NotImplementedError
 
 
-class PostSelect(PostSelection):
+class PostSelect(PostSelection, qml.operation.Operation):
     """A post-selection, which keeps the runs whose final readings on `wires` add up to `total`.
 
     Every result is conditional on it: P(outcome) = P(outcome and total) / P(total). Unlike those of
-    a `Herald`, its wires can still be measured.
+    a `Herald`, its wires can still be measured, or heralded.
 
     Args:
         total: The sum of the readings.

@@ -4,21 +4,21 @@ Each is described by its mode matrix: `U[out, in]` is the amplitude for a photon
 `in` to wire `out`.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from math import pi
 
 import numpy as np
 import pennylane as qml
-from pennylane.operation import Operator
+from pennylane.operation import Operation, Operator
 
 from ..model.arrays import BoolArray
 from ..model.steps import COUPLER, MATRIX, PHASE, Step, feeds_of
-from ..tensors import Tensor, WiresLike, is_abstract, is_traced, to_numpy
+from ..tensors import Tensor, WiresLike, is_abstract, is_traced, to_double, to_numpy
 from .base import Gate
-from .validation import check_unitary
+from .rounding import nearest_unitary
 
 
-class PhaseShifter(Gate):
+class PhaseShifter(Gate, Operation):
     """A phase shifter, which gives each photon on its wire the phase `phi`.
 
     Its operator is exp(i phi n), and its mode matrix is the number exp(i phi).
@@ -46,14 +46,43 @@ class PhaseShifter(Gate):
     def steps(self) -> list[Step]:
         return [Step(PHASE, (0,), 0)]
 
+    def adjoint(self) -> "PhaseShifter":
+        return PhaseShifter(-to_double(self.data[0]), self.wires)
 
-class Coupler(Gate):
+
+class Invertible(Gate):
+    """A gate whose inverse is no gate of its kind with other angles, and so is a setting.
+
+    That keeps an inverted gate one operation of the same class, which noise models then match.
+    """
+
+    def __init__(self, *params: Tensor, wires: WiresLike, inverse: bool) -> None:
+        super().__init__(*params, wires=wires, **({"inverse": True} if inverse else {}))
+
+    def directed(self, steps: list[Step]) -> list[Step]:
+        """Return the `steps` of the plain gate, or those that undo them if this is its inverse."""
+        return [step.inverse() for step in reversed(steps)] if self.hyperparameters else steps
+
+    def adjoint(self) -> "Invertible":
+        return type(self)(*self.data, wires=self.wires, inverse=not self.hyperparameters)
+
+    def label(
+        self,
+        decimals: int | None = None,
+        base_label: str | None = None,
+        cache: Mapping[str, object] | None = None,
+    ) -> str:
+        return super().label(decimals, base_label, cache) + "†" * bool(self.hyperparameters)
+
+
+class Coupler(Invertible, Operation):
     """A fixed 50:50 directional coupler between two wires.
 
     Its mode matrix is `[[1, i], [i, 1]] / sqrt(2)`.
 
     Args:
         wires: Two wires.
+        inverse: Whether to apply the inverse, as `qml.adjoint` does.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
@@ -67,11 +96,11 @@ class Coupler(Gate):
 
     num_wires = 2
 
-    def __init__(self, wires: WiresLike = None) -> None:
-        super().__init__(wires=wires)
+    def __init__(self, wires: WiresLike = None, *, inverse: bool = False) -> None:
+        super().__init__(wires=wires, inverse=inverse)
 
     def steps(self) -> list[Step]:
-        return [Step(COUPLER, (0, 1))]
+        return self.directed([Step(COUPLER, (0, 1))])
 
 
 class TwoModeGate(Gate):
@@ -88,11 +117,10 @@ class TwoModeGate(Gate):
             elif step.kind == PHASE and not step.driven:
                 parts.append(PhaseShifter(step.offset, wires))
             elif step.kind == PHASE:
-                parts.append(
-                    PhaseShifter(step.scale * self.data[step.parameter_index] + step.offset, wires)
-                )
+                angle = to_double(self.data[step.parameter_index])
+                parts.append(PhaseShifter(step.scale * angle + step.offset, wires))
             else:
-                parts.append(Coupler(wires) if step.scale > 0 else qml.adjoint(Coupler(wires)))
+                parts.append(Coupler(wires, inverse=step.scale < 0))
         return parts
 
 
@@ -104,7 +132,7 @@ def mzi_steps(upper: int, lower: int, theta_index: int) -> list[Step]:
     return [outer, coupler, inner, coupler]
 
 
-class MZI(TwoModeGate):
+class MZI(Invertible, TwoModeGate, Operation):
     """A Mach-Zehnder interferometer, the tunable beamsplitter of a photonic chip.
 
     Light meets the phase pi + phi on the first wire, a `Coupler`, the phase pi + 2 theta on the
@@ -118,6 +146,7 @@ class MZI(TwoModeGate):
             probability sin(theta)^2.
         phi: The input phase: a scalar, or shape (batch,).
         wires: Two wires.
+        inverse: Whether to apply the inverse, as `qml.adjoint` does.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
@@ -131,14 +160,16 @@ class MZI(TwoModeGate):
 
     param_names = ("theta", "phi")
 
-    def __init__(self, theta: Tensor, phi: Tensor, wires: WiresLike = None) -> None:
-        super().__init__(theta, phi, wires=wires)
+    def __init__(
+        self, theta: Tensor, phi: Tensor, wires: WiresLike = None, *, inverse: bool = False
+    ) -> None:
+        super().__init__(theta, phi, wires=wires, inverse=inverse)
 
     def steps(self) -> list[Step]:
-        return mzi_steps(0, 1, 0)
+        return self.directed(mzi_steps(0, 1, 0))
 
 
-class Beamsplitter(TwoModeGate):
+class Beamsplitter(TwoModeGate, Operation):
     """A beamsplitter with a tunable angle and phase, in Strawberry Fields' convention.
 
     Its mode matrix is
@@ -180,8 +211,12 @@ class Beamsplitter(TwoModeGate):
             Step(PHASE, (1,), 1),
         ]
 
+    def adjoint(self) -> "Beamsplitter":
+        theta, phi = self.data
+        return Beamsplitter(-to_double(theta), phi, self.wires)
 
-class PhaseEncoding(Gate):
+
+class PhaseEncoding(Gate, Operation):
     """A phase shifter on each wire, the usual way to feed data into a circuit.
 
     Its operator is exp(i sum_k x_k n_k), and its mode matrix is diag(exp(i x_k)).
@@ -216,12 +251,15 @@ class PhaseEncoding(Gate):
     def steps(self) -> list[Step]:
         return [Step(PHASE, (k,), k) for k in range(len(self.wires))]
 
+    def adjoint(self) -> "PhaseEncoding":
+        return PhaseEncoding(-to_double(self.data[0]), self.wires)
+
     @staticmethod
     def compute_decomposition(x: Tensor, wires: WiresLike) -> list[Gate]:
         return [PhaseShifter(x[..., k], [wire]) for k, wire in enumerate(wires)]
 
 
-class Interferometer(Gate):
+class Interferometer(Gate, Operation):
     """Any lossless interferometer, given by its mode matrix.
 
     `U[out, in]` is the amplitude for a photon to go from `wires[in]` to `wires[out]`. Exact zeros
@@ -229,7 +267,8 @@ class Interferometer(Gate):
     matrix; for GPSR, turn it into angles with `mesh_weights`.
 
     Args:
-        U: A unitary, of shape (wires, wires) or (batch, wires, wires).
+        U: A unitary, of shape (wires, wires) or (batch, wires, wires). One that was rounded, to
+            three or more decimals or to half precision, counts as the nearest unitary.
         wires: The wires.
 
     Examples:
@@ -250,7 +289,7 @@ class Interferometer(Gate):
         super().__init__(U, wires=wires)
         self.check_shapes()
         if not is_abstract(self.data[0]):
-            check_unitary(self.name, self.data[0])
+            nearest_unitary(self.name, self.data[0])
 
     @property
     def param_shapes(self) -> tuple[tuple[int, ...], ...]:
@@ -261,7 +300,13 @@ class Interferometer(Gate):
         size = len(self.wires)
         if is_traced(self.data[0]):
             return np.ones((size, size), dtype=bool)
-        return (to_numpy(self.data[0]) != 0).reshape(-1, size, size).any(axis=0)
+        matrix = to_numpy(self.data[0])
+        if not matrix.all():  # Rounding may have made zeros that no unitary nearby has.
+            matrix = nearest_unitary(self.name, matrix)
+        return (matrix != 0).reshape(-1, size, size).any(axis=0)
+
+    def adjoint(self) -> "Interferometer":
+        return Interferometer(qml.math.conj(qml.math.swapaxes(self.data[0], -1, -2)), self.wires)
 
     def value_structure(self) -> Hashable:
         return self.support().tobytes()

@@ -9,6 +9,8 @@ from functools import lru_cache
 from numbers import Integral
 from typing import cast
 
+import pennylane as qml
+
 from ..errors import FockgradError
 from ..model.steps import Step
 from ..tensors import Tensor, WiresLike
@@ -29,6 +31,12 @@ class Mesh(Gate):
 
     param_names = ("weights",)
     grad_method = None
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        # PennyLane's noise transforms open an operation only if `qml.templates` has its name.
+        if not hasattr(qml.templates, cls.__name__):
+            setattr(qml.templates, cls.__name__, cls)
 
     def __init__(self, weights: Tensor, wires: WiresLike = None, **settings: Hashable) -> None:
         super().__init__(weights, wires=wires, **settings)

@@ -1,10 +1,12 @@
 """The sources, which put photons on wires. A wire that no source prepares holds vacuum."""
 
 from collections.abc import Mapping
+from typing import NoReturn
 
 import pennylane as qml
 from numpy.typing import ArrayLike
 
+from ..errors import UnsupportedError
 from ..model.arrays import Pattern
 from ..tensors import WiresLike
 from .base import Photonic
@@ -17,7 +19,20 @@ from .validation import (
 )
 
 
-class FockState(Photonic, qml.operation.Operation):
+class Preparation(Photonic, qml.operation.StatePrepBase):
+    """A source. PennyLane's transforms put noise after leading ones, and never fold them."""
+
+    label = qml.operation.Operation.label
+
+    def state_vector(self, wire_order: WiresLike = None) -> NoReturn:
+        """Undefined: PennyLane's state vectors are those of qubits."""
+        raise UnsupportedError(
+            f"{self.name} prepares photons, so it has no state vector on qubits. Run the circuit "
+            "on 'fockgrad.fock', and measure `qml.state`."
+        )
+
+
+class FockState(Preparation):
     """A source of a definite number of photons on each wire.
 
     It prepares |n_0, n_1, ...> on wires that are still dark, or that a `Herald` has consumed.
@@ -66,13 +81,14 @@ def _fraction(name: str, value: object, top: float) -> float:
     return number.real
 
 
-class FockSuperposition(Photonic, qml.operation.Operation):
+class FockSuperposition(Preparation):
     """A source of any pure state of indistinguishable photons.
 
     It prepares sum_s a_s |s>, whose terms may hold different numbers of photons.
 
     Args:
-        amplitudes: The normalised state, as `{occupations s: amplitude a_s}`.
+        amplitudes: The normalised state, as `{occupations s: amplitude a_s}`. Amplitudes that were
+            rounded to three or more decimals are normalised.
         wires: Wires that are still dark, or that a `Herald` has consumed.
 
     Examples:

@@ -4,32 +4,72 @@ Each takes the `owner`, which is the operation's name, and raises an error that 
 argument, the value and the way out.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError, WiresError
 from ..model.arrays import Pattern, Superposition
-from ..tensors import Tensor, WiresLike, is_abstract, is_traced, to_numpy
+from ..tensors import Tensor, WiresLike, as_tensor, is_abstract, is_traced, to_numpy
+from .rounding import is_rounded_state, unitarity_error
+
+_PLAIN_LABELS = {int, str, tuple, np.int64}
+
+
+def _plain_label(owner: str, label: Hashable) -> Hashable:
+    if getattr(label, "shape", None) != () or isinstance(label, np.generic):
+        return label
+    if is_abstract(label):
+        raise WiresError(
+            f"{owner}: `wires` holds a tensor that jax.jit or jax.vmap traces, but labels fix the "
+            "circuit's structure. Pass plain integers, or mark the argument as static."
+        )
+    return to_numpy(label).item()
+
+
+def plain_labels(owner: str, labels: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """Replace each tensor among wire labels by its number, since tensors do not hash as those."""
+    labels = tuple(labels)
+    if _PLAIN_LABELS.issuperset(map(type, labels)):
+        return labels
+    return tuple(_plain_label(owner, label) for label in labels)
 
 
 def check_wires(owner: str, wires: WiresLike, count: int | None = None) -> qml.wires.Wires:
     """Return `wires` as distinct labels, `count` of them if that is given."""
     if wires is None:
         raise WiresError(f"{owner}: `wires` is missing. Pass the wires it acts on.")
+    shape = getattr(wires, "shape", None)
+    if isinstance(wires, list | tuple) or shape is not None:
+        wires = list(plain_labels(owner, [wires] if shape == () else wires))
     try:
         labels = qml.wires.Wires(wires)
     except qml.exceptions.WireError as error:
         raise WiresError(
-            f"{owner}: `wires` must be distinct labels, but got {wires!r}. Name each wire once."
+            f"{owner}: `wires` must be distinct, hashable labels, but got {wires!r}. "
+            "Name each wire once, in a flat list."
         ) from error
-    if len(labels) == 0 or count not in (None, len(labels)):
+    if not labels and count != 0:
         raise WiresError(
-            f"{owner}: `wires` must hold {count or 'at least 1'} label(s), but got "
-            f"{labels.tolist()}."
+            f"{owner}: `wires` must hold {count or 'at least 1'} label(s), but got []. In a noise "
+            "model, `wires_in` also matches the barrier without wires that follows a herald: "
+            "combine it with `qml.noise.op_in`."
         )
+    if count not in (None, len(labels)):
+        raise WiresError(f"{owner}: `wires` must hold {count} label(s), but got {labels.tolist()}.")
     return labels
+
+
+def check_tensor(owner: str, name: str, value: Tensor) -> Tensor:
+    """Return a gate's parameter as a number or one array, which stays trainable."""
+    try:
+        return as_tensor(value)
+    except (ValueError, RuntimeError) as error:
+        raise FockgradError(
+            f"{owner}: `{name}` must be a rectangular array of numbers, but got {value!r}. "
+            "Give every row the same length."
+        ) from error
 
 
 def check_counts(owner: str, name: str, value: Tensor, length: int) -> Pattern:
@@ -104,35 +144,23 @@ def check_superposition(
         check_counts(owner, "occupations", key, length): check_constant(owner, "amplitude", value)
         for key, value in items
     }
-    norm = float(np.linalg.norm(list(terms.values())))
-    if abs(norm - 1) > 1e-6:
+    vector = np.array(list(terms.values()), dtype=complex)
+    norm = float(np.linalg.norm(vector))
+    if abs(norm - 1) > 1e-6 and not is_rounded_state(vector):
         shown = dict(amplitudes) if isinstance(amplitudes, Mapping) else terms
         raise FockgradError(
-            f"{owner}: `amplitudes` must be normalised, but {shown} has norm {norm:.8g}. "
-            "Divide each amplitude by the norm."
+            f"{owner}: `amplitudes` must be normalised, but {shown} has norm {norm:.8g}, which "
+            "rounding to three or more decimals does not explain. Divide each by the norm."
         )
     norm = 1.0 if abs(norm - 1) < 1e-15 else norm  # So that checking twice changes nothing.
     return tuple((key, terms[key] / norm) for key in sorted(terms) if terms[key])
 
 
-def unitarity_error(matrix: np.ndarray) -> float:
-    """Return the largest entry of |U^dagger U - I|, over a batch too."""
-    columns = np.ascontiguousarray(matrix.swapaxes(-1, -2), dtype=complex)
-    if 24 < matrix.shape[-1] < 200:
-        # A matrix product would wake BLAS's threads, which then spin on the engines' cores.
-        gram = np.vecdot(columns[..., :, None, :], columns[..., None, :, :])
-    else:
-        gram = columns.conj() @ columns.swapaxes(-1, -2)
-    return float(np.abs(gram - np.eye(matrix.shape[-1])).max())
-
-
-def check_unitary(owner: str, value: Tensor, tolerance: float | None = None) -> None:
-    """Refuse a matrix further from unitary than its dtype explains."""
+def check_unitary(owner: str, value: Tensor, tolerance: float) -> None:
+    """Refuse a matrix that will be used as it is, if it is further than this from unitary."""
     matrix = to_numpy(value)
     if matrix.dtype.kind not in "biufc" or not np.isfinite(matrix).all():
         raise FockgradError(f"{owner}: `U` must hold finite numbers, but got {matrix!r}.")
-    if tolerance is None:
-        tolerance = 1e-5 if matrix.dtype in (np.float32, np.complex64) else 1e-7
     if (error := unitarity_error(matrix)) > tolerance:
         raise FockgradError(
             f"{owner}: `U` must be unitary, but U^dagger U is off the identity by {error:.1e} "

@@ -33,7 +33,8 @@ def _kept_rows(
     return origin[kept], rows[kept], np.sqrt(probabilities[kept])
 
 
-def _apply(factor: Factor, modes: Sequence[int], rows: IntArray) -> Elements:
+def apply_factor(factor: Factor, modes: Sequence[int], rows: IntArray) -> Elements:
+    """Return where `factor` takes each of `rows`, whose columns are `modes`."""
     columns = [modes.index(mode) for mode in factor.modes]
     if factor.diagonal:
         return np.arange(len(rows)), rows, factor.values(rows[:, columns])
@@ -54,7 +55,7 @@ def quadratic_map(
         for term, coefficient in operator:
             origin, rows, weight = start[0], start[1], start[2] * complex(coefficient)
             for factor in reversed(term):
-                index, rows, values = _apply(factor, modes, rows)
+                index, rows, values = apply_factor(factor, modes, rows)
                 origin, weight = origin[index], weight[index] * values
             found.append((origin, rows, weight))
         return tuple(map(np.concatenate, zip(*found)))

@@ -196,17 +196,20 @@ def spectra(
     """
     bounds = _Bounds(circuit, measurements, reductions)
     cones = light_cones(circuit, frozenset(indices))
-    return {
-        index: bounds.transmission(cones[index][0])
-        if circuit.steps[cones[index][0].position].kind == LOSS
-        else bounds.angle(cones[index])
-        for index in indices
-    }
+
+    def spectrum(own: list[Cone]) -> Spectrum:
+        if not own:
+            return AngleSpectrum(0, 1, "a global phase: no reading depends on it")
+        is_loss = circuit.steps[own[0].position].kind == LOSS
+        return bounds.transmission(own[0]) if is_loss else bounds.angle(own)
+
+    return {index: spectrum(cones[index]) for index in indices}
 
 
 def unreduced_circuits(circuit: Circuit, indices: Sequence[int]) -> int:
     """Count the circuits of a gradient in `indices`, if every photon counts for each of them."""
-    scales: dict[int, list[int]] = {index: [] for index in indices}
+    driven = {step.parameter_index for step in circuit.steps}
+    scales: dict[int, list[int]] = {index: [] for index in indices if index in driven}
     for step in circuit.steps:
         if step.kind == PHASE and step.parameter_index in scales:
             scales[step.parameter_index].append(int(abs(step.scale)))

@@ -173,7 +173,7 @@ BAD_CIRCUITS = [
     (lambda: fg.PhaseEncoding([0, np.inf, 0], range(3)), "`x`.*finite.*inf"),
     (lambda: fg.PhaseShifter(1j, 0), "`phi` must be real"),
     (lambda: fg.PhaseShifter(None, 0), "`phi` must be real"),
-    (lambda: fg.Interferometer(U.round(4), range(3)), r"unitary.*by \d.\de-0[45].*polar"),
+    (lambda: fg.Interferometer(U.round(2), range(3)), r"unitary.*by \d.\de-0[23].*polar"),
     (lambda: fg.Interferometer(U * np.nan, range(3)), "`U`.*finite"),
     (lambda: fg.Loss(80, 0), "`transmission`.*got 80. For 80 %, pass 0.8"),
     (lambda: fg.Loss(np.nan, 0), "`transmission`.*nan"),

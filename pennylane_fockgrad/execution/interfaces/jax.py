@@ -28,7 +28,13 @@ Arrays: TypeAlias = Sequence[jax.Array]
 #: A function of some primals and of the tangents or cotangents in which it is linear.
 LinearMap: TypeAlias = Callable[[Arrays, Arrays], Arrays]
 
-convert = jnp.asarray
+
+def convert(array: np.ndarray) -> jax.Array:
+    """Return the array in JAX. Without `jax_enable_x64`, large integers become floats."""
+    if array.dtype.kind == "i" and abs(array).max(initial=0) > jnp.iinfo(jnp.result_type(int)).max:
+        array = array.astype(float)
+    return jnp.asarray(array)
+
 
 # A map `jvp` that is linear in all but its first `fixed` arguments, given with its transpose `vjp`.
 # Reverse mode then runs the reverse pass, and forward mode still works.

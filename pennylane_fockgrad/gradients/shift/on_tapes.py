@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 
 from ...lowering.lower import lower
 from ...recording import unrecorded
-from ...tensors import ResultTree, Tensor, framework_of, is_traced
+from ...tensors import ResultTree, Tensor, framework_of, is_traced, to_double
 from ..options import Options
 from ..request import PlanRequest, known_parameters
 from .chain_rule import ChainRule
@@ -30,8 +30,7 @@ def _points(stencil: Stencil, value: Tensor) -> list[Tensor | None]:
     nodes, (absolute,) = stencil.nodes[0, :, 0].tolist(), stencil.absolute
     if absolute:
         return nodes
-    if framework_of(value) != "jax" and str(getattr(value, "dtype", "")).endswith("32"):
-        value = qml.math.cast(value, "float64")
+    value = to_double(value)
     return [value + shift if shift else None for shift in nodes]
 
 

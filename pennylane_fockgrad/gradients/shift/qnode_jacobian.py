@@ -13,7 +13,7 @@ import pennylane as qml
 from pennylane.transforms.core import Transform
 
 from ...errors import FockgradError
-from ...lowering.record import record
+from ...lowering.record import is_transformed, record
 from ...lowering.trainable import record_trainable
 from ...tensors import ResultTree, Tensor, framework_of, is_traced
 from ..checks import check_limits
@@ -95,6 +95,7 @@ class _JacobianQNode(qml.QNode):
         argnums, hybrid = cast(Argnums, options.get("argnums")), options.get("hybrid", True)
         marked = list(map(qml.math.requires_grad, args))
         rewritten = len(qnode.compile_pipeline) or getattr(qnode.device, "takes_qubits", False)
+        rewritten = rewritten or is_transformed(qnode.device)
         unusual = framework == "jax" or (framework == "torch" and not all(marked))
         # Only a device can tell a first derivative, which a tolerance shortens, from a second.
         unusual |= bool(hybrid and options.get("tolerance") and any(map(is_traced, args)))

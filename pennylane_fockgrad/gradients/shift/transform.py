@@ -12,18 +12,31 @@ from typing import NamedTuple, Unpack
 import pennylane as qml
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 
+from ...errors import UnsupportedError
 from ...ops.observables import parts_of
 from ...recording import unrecorded
-from ...tensors import ResultTree, Tensor, unwrap_single
+from ...tensors import ResultTree, Tensor, to_double, unwrap_single, whole_number
 from ..options import Options, ShiftOptions
 from .on_tapes import ShiftedTapes
 from .qnode_jacobian import transform_qnode
 from .scalar_tapes import TransformedTapes, scalar_tapes
 
 
-def _power(op: qml.operation.Operator) -> int:
-    """Return the highest power in which an observable can hold one of its coefficients."""
-    return int(getattr(op, "z", 1)) * max(map(_power, parts_of(op)), default=1)
+def _power(op: qml.operation.Operator, index: int) -> int:
+    """Return a bound on the power in which an observable holds its coefficient number `index`."""
+    parts = parts_of(op)
+    index -= len(op.data) - sum(len(part.data) for part in parts)
+    exponent = whole_number(getattr(op, "z", 1)) or 1
+    if exponent < 0:
+        raise UnsupportedError(
+            f"A coefficient inside {op} is trainable, but no shift rule holds under a negative "
+            "`exponent`. Leave it out of the tape's `trainable_params`."
+        )
+    for part in parts:
+        if 0 <= index < len(part.data):
+            return exponent * _power(part, index)
+        index -= len(part.data)
+    return 1
 
 
 class _CoefficientRule(NamedTuple):
@@ -42,11 +55,12 @@ def _coefficient_rule(tape: qml.tape.QuantumScript, index: int) -> _CoefficientR
     info = tape.par_info[index]
     position = info["op_idx"] - len(tape.operations)
     measurement = tape.measurements[position]
-    degree = _power(measurement.obs) * (1 + isinstance(measurement, qml.measurements.VarianceMP))
+    squared = isinstance(measurement, qml.measurements.VarianceMP)
+    degree = _power(measurement.obs, info["p_idx"]) * (1 + squared)
     width, variants, weights = (degree + 1) // 2, [], []
     for step in (*range(-width, 0), *range(1, width + 1)):
         data = list(measurement.obs.data)
-        data[info["p_idx"]] = data[info["p_idx"]] + step
+        data[info["p_idx"]] = to_double(data[info["p_idx"]]) + step
         with unrecorded():
             observable = qml.ops.functions.bind_new_parameters(measurement.obs, data)
             variants.append(type(measurement)(obs=observable))
