@@ -11,6 +11,7 @@ from . import plot
 from .dualrail.transform import dual_rail
 from .errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
 from .gradients.curves import derivative, fourier_series
+from .gradients.edge.transform import edge_shift
 from .gradients.metric import metric_tensor
 from .gradients.plan import ShiftPlan
 from .gradients.planning import shift_plan
@@ -67,6 +68,7 @@ __all__ = [
     "WiresError",
     "derivative",
     "dual_rail",
+    "edge_shift",
     "fourier_series",
     "from_perceval",
     "gpsr",

@@ -43,8 +43,8 @@ def check_shiftable(parameter: Parameter) -> None:
     if parameter.kind == "matrix":
         raise FockgradError(
             f"{parameter.gate}: `U` is trainable, but only angles can be shifted. Train "
-            "the angles from `fg.mesh_weights(U)`, use `diff_method='adjoint'`, or make `U` a "
-            "constant (a plain numpy array)."
+            "the angles from `fg.mesh_weights(U)`, use `diff_method='adjoint'` or 'edge-shift' "
+            "for a first derivative, or make `U` a constant (a plain numpy array)."
         )
 
 

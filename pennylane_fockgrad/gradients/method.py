@@ -13,6 +13,7 @@ from ..errors import FockgradError
 from .adjoint import Adjoint
 from .base import GradientMethod, JacobianMethod, VjpMethod
 from .checks import check_measurements
+from .edge.method import EdgeShift
 from .options import own_options
 from .request import GradientRequest
 from .shift.method import Gpsr
@@ -65,7 +66,7 @@ class NoGradient(GradientMethod):
         self.check(request)
 
 
-METHODS: list[type[GradientMethod]] = [Best, Backprop, Gpsr, Adjoint]
+METHODS: list[type[GradientMethod]] = [Best, Backprop, Gpsr, EdgeShift, Adjoint]
 
 
 def find_method(diff_method: object) -> type[GradientMethod] | None:

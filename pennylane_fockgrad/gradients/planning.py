@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 import pennylane as qml
@@ -17,6 +17,12 @@ from .options import ShiftOptions
 from .plan import ShiftPlan
 from .request import PlanRequest, known_parameters
 from .shift.scalar_tapes import native_tape
+
+
+class PlanOptions(ShiftOptions, total=False):
+    """The keyword arguments of either `gpsr` or `edge_shift`."""
+
+    edge: Literal["auto", "source", "detector"]
 
 
 def plan_tape(
@@ -39,7 +45,7 @@ def plan_tape(
     return replace(plan, cost=GradientCost(method, request, parameters, kept_shares))
 
 
-def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callable[..., ShiftPlan]:
+def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[PlanOptions]) -> Callable[..., ShiftPlan]:
     """Show which circuits a gradient of a QNode would run, and why, without running any.
 
     A parameter with R frequencies takes 2R shifted circuits. The plan covers the parameters that
@@ -50,7 +56,8 @@ def shift_plan(qnode: qml.QNode, **gpsr_options: Unpack[ShiftOptions]) -> Callab
 
     Args:
         qnode: The QNode.
-        **gpsr_options: As for `gpsr`. The QNode's `gradient_kwargs` are the defaults.
+        **gpsr_options: As for `gpsr`, or for `edge_shift` if that is the `diff_method`. The
+            QNode's `gradient_kwargs` are the defaults.
 
     Returns:
         A function of the QNode's arguments that gives its `ShiftPlan`.

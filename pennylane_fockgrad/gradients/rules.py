@@ -71,7 +71,7 @@ def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Ru
     if (cut := context.truncations.get(index)) and cut.n_frequencies is not None:
         n_frequencies, error_bound = cut.n_frequencies, cut.error_bound
     if orders == (1,) and context.options.rule == "modified":
-        rule = _modified_rule(n_frequencies, spectrum.spacing)
+        rule = modified_rule(n_frequencies, spectrum.spacing)
     else:
         rule = _dirichlet_rule(n_frequencies, spectrum.spacing, orders)
     return rule._replace(error_bound=error_bound) if error_bound else rule
@@ -101,7 +101,7 @@ def _fourier_transform(spectrum: AngleSpectrum) -> tuple[FloatArray, ComplexArra
 
 
 @lru_cache(maxsize=1024)
-def _modified_rule(n_frequencies: int, spacing: int) -> Rule:
+def modified_rule(n_frequencies: int, spacing: int) -> Rule:
     """Return the first derivative from 2R shifts, with the least variance of any rule."""
     k = np.arange(2 * n_frequencies)
     shifts = (2 * k + 1) * np.pi / max(2 * n_frequencies, 1)

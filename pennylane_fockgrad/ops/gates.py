@@ -169,6 +169,18 @@ class MZI(Invertible, TwoModeGate, Operation):
         return self.directed(mzi_steps(0, 1, 0))
 
 
+def beamsplitter_steps(upper: int, lower: int, theta_index: int) -> list[Step]:
+    """Return the steps of a `Beamsplitter` whose phi follows its theta in the parameter vector."""
+    return [
+        Step(PHASE, (lower,), theta_index + 1, -1.0),
+        Step(COUPLER, (upper, lower)),
+        Step(PHASE, (upper,), theta_index),
+        Step(PHASE, (lower,), theta_index, -1.0),
+        Step(COUPLER, (upper, lower), scale=-1.0),
+        Step(PHASE, (lower,), theta_index + 1),
+    ]
+
+
 class Beamsplitter(TwoModeGate, Operation):
     """A beamsplitter with a tunable angle and phase, in Strawberry Fields' convention.
 
@@ -202,14 +214,7 @@ class Beamsplitter(TwoModeGate, Operation):
         super().__init__(theta, phi, wires=wires)
 
     def steps(self) -> list[Step]:
-        return [
-            Step(PHASE, (1,), 1, -1.0),
-            Step(COUPLER, (0, 1)),
-            Step(PHASE, (0,), 0),
-            Step(PHASE, (1,), 0, -1.0),
-            Step(COUPLER, (0, 1), scale=-1.0),
-            Step(PHASE, (1,), 1),
-        ]
+        return beamsplitter_steps(0, 1, 0)
 
     def adjoint(self) -> "Beamsplitter":
         theta, phi = self.data
@@ -263,8 +268,8 @@ class Interferometer(Gate, Operation):
     """Any lossless interferometer, given by its mode matrix.
 
     `U[out, in]` is the amplitude for a photon to go from `wires[in]` to `wires[out]`. Exact zeros
-    of a fixed matrix narrow the light cones. Only `diff_method="adjoint"` differentiates the
-    matrix; for GPSR, turn it into angles with `mesh_weights`.
+    of a fixed matrix narrow the light cones. The adjoint and `edge_shift` differentiate the
+    matrix; for `gpsr`, turn it into angles with `mesh_weights`.
 
     Args:
         U: A unitary, of shape (wires, wires) or (batch, wires, wires). One that was rounded, to

@@ -205,7 +205,7 @@ def heralded(x):
 
 @pytest.mark.parametrize("interface", [*INTERFACES, "transform", "torch transform"])
 def test_one_job_for_a_gradient_in_every_framework(serve, interface, monkeypatch):
-    monkeypatch.setattr(on_rows, "_MAX_CHUNK_NUMBERS", 1)
+    monkeypatch.setattr(on_rows, "MAX_CHUNK_NUMBERS", 1)
     server, x = serve(qpu=True, jitter=0.3), np.array([0.4, 0.9])
     qnode = remote(heralded, server, MANY, max_total_shots=10**12)
     if interface == "transform":

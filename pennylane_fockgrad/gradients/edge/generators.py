@@ -6,7 +6,7 @@ to the detectors. To first order, moving p by s is the same as inserting exp(i s
 generators of the lossless circuit; `geometry.py` says where they also hold with loss.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from math import sqrt
 from typing import NamedTuple
 
@@ -86,7 +86,11 @@ def _matrix_terms(
 
 
 def _generators(
-    circuit: Circuit, parameters: FloatArray, indices: Sequence[int], backwards: bool
+    circuit: Circuit,
+    parameters: FloatArray,
+    indices: Sequence[int],
+    backwards: bool,
+    without: Container[int] = (),
 ) -> Generators:
     """Walk from one edge through the steps, and note the matrix's rows at each parameter."""
     columns = [] if backwards else source_columns(circuit)
@@ -95,12 +99,13 @@ def _generators(
     rows, sign = list(units), -1 if backwards else 1  # Of W, or of the inverse of V.
     owner_of = {index: owner for owner, index in enumerate(indices)}
     terms: list[tuple[int, complex, ComplexArray, ComplexArray]] = []
-    for step in circuit.steps[::sign]:
+    for position, step in list(enumerate(circuit.steps))[::sign]:
         mode, index = step.modes[0], step.parameter_index
         if step.kind == PHASE:
             angle = step.offset + (step.scale * parameters[:, index, None] if step.driven else 0)
             rows[mode] = rows[mode] * np.exp(1j * sign * angle)
-            terms.append((index, step.scale, rows[mode], rows[mode]))
+            if position not in without:
+                terms.append((index, step.scale, rows[mode], rows[mode]))
         elif step.kind == COUPLER:
             other, cross = step.modes[1], 1j * sign * step.scale
             first, second = rows[mode] * sqrt(0.5), rows[other] * sqrt(0.5)
@@ -112,7 +117,7 @@ def _generators(
             for k, row in zip(step.modes, far):
                 rows[k] = row
             entries = range(index, index + 2 * len(near) ** 2) if step.driven else ()
-            if not owner_of.keys().isdisjoint(entries):
+            if position not in without and not owner_of.keys().isdisjoint(entries):
                 terms += _matrix_terms(step, *((near, far) if backwards else (far, near)))
         elif step.kind == SOURCE and not backwards:
             rows[mode] = units[columns[step.ordinal]]
@@ -147,7 +152,10 @@ def source_generators(
 
 
 def detector_generators(
-    circuit: Circuit, parameters: FloatArray, indices: Sequence[int]
+    circuit: Circuit, parameters: FloatArray, indices: Sequence[int], without: Container[int] = ()
 ) -> Generators:
-    """Return the generators at the detectors, as `source_generators` does at the sources."""
-    return _generators(circuit, parameters, indices, backwards=True)
+    """Return the generators at the detectors, as `source_generators` does at the sources.
+
+    The steps at the positions `without` give no terms.
+    """
+    return _generators(circuit, parameters, indices, backwards=True, without=without)

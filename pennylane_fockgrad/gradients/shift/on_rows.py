@@ -18,7 +18,7 @@ from ..request import GradientRequest
 from .stencil import Stencil, Stencils
 
 #: About the most numbers, in parameters and results, that one call of the back end holds.
-_MAX_CHUNK_NUMBERS = 4_000_000
+MAX_CHUNK_NUMBERS = 4_000_000
 
 #: A position in a derivative tensor, with one entry for each differentiation.
 Place = tuple[int, ...]
@@ -63,7 +63,7 @@ def _chunks(blocks: Sequence[_Block], numbers_per_circuit: int) -> Iterator[list
     for block in blocks:
         chunk.append(block)
         numbers += len(block.points) * numbers_per_circuit
-        if numbers > _MAX_CHUNK_NUMBERS:
+        if numbers > MAX_CHUNK_NUMBERS:
             yield chunk
             chunk, numbers = [], 0
     if chunk:

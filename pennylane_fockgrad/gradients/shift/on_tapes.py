@@ -98,6 +98,10 @@ class ShiftedTapes:
             positions = [self._shifted(tape_index, *circuit) for circuit in zip(points, shots)]
             self._added.append((stencil, positions))
 
+    def add_gradient(self) -> None:
+        """Make all the tapes of the first derivatives."""
+        self.add(self.stencils.derivatives())
+
     def add_unshifted_if_needed(self) -> None:
         """Add the unshifted tape, if `derivatives` needs it for the chain rule or for a shape."""
         if not self.chain_rule.linear or ("probs" in self.chain_rule.kinds and not self.tapes):

@@ -21,6 +21,7 @@ from ..options import Options, own_options
 
 Function: TypeAlias = Callable[..., ResultTree]
 Argnums: TypeAlias = int | Sequence[int] | None
+TapeTest: TypeAlias = Callable[[qml.tape.QuantumScript], bool]
 
 
 def _autograd_jacobian(function: Function, args: Sequence[Tensor], argnums: Argnums) -> ResultTree:
@@ -75,6 +76,7 @@ class _Recipe(NamedTuple):
     args: Sequence[object]
     options: Mapping[str, object]
     options_type: type[Options]
+    takes: TapeTest | None
 
 
 class _JacobianQNode(qml.QNode):
@@ -89,7 +91,7 @@ class _JacobianQNode(qml.QNode):
     _recipe: _Recipe
 
     def __call__(self, *args: Tensor, **kwargs: object) -> ResultTree:
-        transform, qnode, _, options, _ = self._recipe
+        transform, qnode, _, options, _, takes = self._recipe
         frameworks = set(map(framework_of, args))
         framework = next((name for name in ("torch", "jax") if name in frameworks), "autograd")
         argnums, hybrid = cast(Argnums, options.get("argnums")), options.get("hybrid", True)
@@ -104,7 +106,8 @@ class _JacobianQNode(qml.QNode):
             check_limits(qnode.device, tape)
             counts_rows = options.get("argnum") is not None and hybrid and any(marked)
             planned = record_trainable(qnode, args, kwargs) if counts_rows else tape
-            if list(planned.trainable_params) == list(tape.trainable_params):
+            suits = takes is None or not hybrid or takes(tape)
+            if suits and list(planned.trainable_params) == list(tape.trainable_params):
                 return super().__call__(*args, **kwargs)
         name = transform.tape_transform.__name__
         if not hybrid:
@@ -138,6 +141,7 @@ def transform_qnode(
     args: Sequence[object],
     options: Mapping[str, object],
     options_type: type[Options] = Options,
+    takes: TapeTest | None = None,
 ) -> qml.QNode:
     """Return a QNode that gives the Jacobian of `qnode` in its arguments.
 
@@ -146,11 +150,13 @@ def transform_qnode(
         qnode: The user's QNode, whose `gradient_kwargs` are the default options.
         args, options: The arguments that the user gave the transform.
         options_type: The class that checks the transform's options.
+        takes: Says whether the transform is at its best on a tape. If not, the framework
+            differentiates the QNode, with the transform as its `diff_method`.
     """
     options = {**own_options(qnode, options_type.names()), **options}
     options_type.parse(_ours(options))
     result = _JacobianQNode.__new__(_JacobianQNode)
     transformed = transform.default_qnode_transform(qnode, args, options)
-    recipe = _Recipe(transform, qnode, args, options, options_type)
+    recipe = _Recipe(transform, qnode, args, options, options_type, takes)
     result.__dict__.update(vars(transformed), _recipe=recipe)
     return result

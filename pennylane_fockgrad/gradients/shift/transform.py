@@ -69,6 +69,34 @@ def _coefficient_rule(tape: qml.tape.QuantumScript, index: int) -> _CoefficientR
     return _CoefficientRule(position, variants, weights)
 
 
+def gradient_tapes(shifted: ShiftedTapes) -> TransformedTapes:
+    """Return the tapes of a gradient, and the function from their results to the Jacobian."""
+    tape, stencils = shifted.tape, shifted.stencils
+    n_gates = len(shifted.lowered.circuit.parameters)
+    rules = {n_gates + k: _coefficient_rule(tape, n_gates + k) for k in stencils.coefficients}
+    if rules:
+        shifted.unshifted([variant for rule in rules.values() for variant in rule.variants])
+    shifted.add_gradient()
+    shifted.add_unshifted_if_needed()
+
+    def jacobian(results: Sequence[Sequence[Tensor]]) -> ResultTree:
+        zeros = shifted.zeros(results)
+        columns = dict(zip(shifted.tape_indices, shifted.derivatives(results)))
+        if rules:
+            values = iter(results[shifted.unshifted()][len(shifted.chain_rule.unshifted) :])
+            for index, rule in rules.items():
+                columns[index] = list(zeros)
+                columns[index][rule.position] = sum(w * next(values) for w in rule.weights)
+        if not tape.trainable_params:
+            return unwrap_single([qml.math.zeros([0]) for _ in zeros])
+        by_parameter = [columns.get(index, zeros) for index in tape.trainable_params]
+        return unwrap_single([unwrap_single(row) for row in zip(*by_parameter)])
+
+    return shifted.tapes, lambda results: unwrap_single(
+        [jacobian(entry) for entry in shifted.by_shot_entry(results)]
+    )
+
+
 @partial(
     qml.transform,
     expand_transform=scalar_tapes,
@@ -119,30 +147,7 @@ def gpsr(tape: qml.tape.QuantumScript, **options: Unpack[ShiftOptions]) -> Trans
         >>> print(qml.grad(coincidences)(theta).round(6), fg.gpsr(coincidences)(theta).round(6))
         -2.0 -2.0
     """
-    shifted = ShiftedTapes(tape, Options.parse(options))
-    stencils, n_gates = shifted.stencils, len(shifted.lowered.circuit.parameters)
-    rules = {n_gates + k: _coefficient_rule(tape, n_gates + k) for k in stencils.coefficients}
-    if rules:
-        shifted.unshifted([variant for rule in rules.values() for variant in rule.variants])
-    shifted.add(stencils.derivatives())
-    shifted.add_unshifted_if_needed()
-
-    def jacobian(results: Sequence[Sequence[Tensor]]) -> ResultTree:
-        zeros = shifted.zeros(results)
-        columns = dict(zip(shifted.tape_indices, shifted.derivatives(results)))
-        if rules:
-            values = iter(results[shifted.unshifted()][len(shifted.chain_rule.unshifted) :])
-            for index, rule in rules.items():
-                columns[index] = list(zeros)
-                columns[index][rule.position] = sum(w * next(values) for w in rule.weights)
-        if not tape.trainable_params:
-            return unwrap_single([qml.math.zeros([0]) for _ in zeros])
-        by_parameter = [columns.get(index, zeros) for index in tape.trainable_params]
-        return unwrap_single([unwrap_single(row) for row in zip(*by_parameter)])
-
-    return shifted.tapes, lambda results: unwrap_single(
-        [jacobian(entry) for entry in shifted.by_shot_entry(results)]
-    )
+    return gradient_tapes(ShiftedTapes(tape, Options.parse(options)))
 
 
 gpsr.custom_qnode_transform(transform_qnode)
