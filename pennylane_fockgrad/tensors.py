@@ -5,6 +5,7 @@ It is *abstract* if it has no numbers yet, as under `jax.jit`. autoray names the
 value from its class alone, so torch and JAX are touched only when one of their tensors arrives.
 """
 
+import sys
 from collections.abc import Sequence
 from numbers import Number
 from typing import Literal, TypeAlias
@@ -13,6 +14,8 @@ import autoray
 import numpy as np
 import pennylane as qml
 from autograd.tracer import getval, isbox
+
+from .errors import FockgradError
 
 #: A number, or an array of any of the four frameworks. It may be traced, so compute on it with
 #: `qml.math`, or leave its framework with `to_numpy`.
@@ -79,6 +82,22 @@ def _numeric(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def refuse_torch_tracing() -> None:
+    """Refuse to leave torch while it traces, since it would keep what we compute as a constant."""
+    torch = sys.modules["torch"]
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    if (
+        torch.jit.is_tracing()
+        or torch.compiler.is_exporting()
+        or (proxies and not torch.compiler.is_compiling() and proxies.get_proxy_mode())
+    ):
+        raise FockgradError(
+            "A photonic circuit cannot be captured by `torch.jit.trace`, `torch.export` or "
+            "`make_fx`, whose graph would repeat this one result for every input. Use "
+            "`torch.compile`, or save the model with `torch.save`."
+        )
+
+
 def to_numpy(value: Tensor) -> np.ndarray:
     """Return the numbers in `value` outside every framework, even while it is differentiated.
 
@@ -92,6 +111,7 @@ def to_numpy(value: Tensor) -> np.ndarray:
     if framework == "autograd":
         value = getval(value)
     elif framework == "torch" and hasattr(value, "detach"):
+        refuse_torch_tracing()
         value = to_double(value) if value.element_size() < 4 and _is_inexact(value) else value
         return value.detach().cpu().resolve_conj().resolve_neg().numpy()
     elif framework == "jax" and hasattr(value, "to_concrete_value"):

@@ -4,10 +4,8 @@ A device adds only its options and a `Backend`. It then has every gradient metho
 framework.
 """
 
-import uuid
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pennylane as qml
@@ -21,12 +19,15 @@ from ..errors import FockgradError
 from ..execution.evaluation import evaluate_ahead, evaluate_together
 from ..execution.function import CircuitFunction
 from ..execution.interfaces import interface_of
+from ..execution.interfaces.torch_capture import outside_torch_graphs
 from ..execution.outputs import Outputs
 from ..execution.results import Convert, assemble
+from ..execution.tracking import track
 from ..gradients.base import GradientMethod
 from ..gradients.method import Best, NoGradient, find_method
 from ..gradients.shift.scalar_tapes import TransformedTapes
 from ..gradients.stock import Carriers, DiffMethod, adapted
+from ..lowering.freeze import frozen_value
 from ..lowering.lower import lower
 from ..lowering.shot_mode import with_postselect_mode
 from ..model.arrays import FloatArray
@@ -34,9 +35,10 @@ from ..model.backend import Backend
 from ..model.circuit import Circuit
 from ..model.limits import limits
 from ..model.quantities import SUCCESS
-from ..ops.observables import DiagonalObservable, parts_of
 from ..readout.outcomes import check_listing
-from ..tensors import ResultTree, WiresLike, framework_of, is_abstract, is_traced
+from ..recording import unrecorded
+from ..tensors import ResultTree, WiresLike, framework_of, is_abstract
+from .cache_key import with_exact_key
 from .options import Seed, check_config, postselect_mode, randomness
 
 _NO_GRADIENT = NoGradient({})
@@ -45,31 +47,16 @@ _NO_GRADIENT = NoGradient({})
 _MAX_ESTIMATE_SECONDS = 5.0
 
 
-class _Uncached(QuantumScript):
-    """A tape that PennyLane's cache never finds again."""
-
-    @cached_property
-    def hash(self) -> int:
-        return uuid.uuid4().int
-
-
-def _holds_function(op: qml.operation.Operator | None) -> bool:
-    if isinstance(op, DiagonalObservable):
-        return op.hyperparameters["values"].function is not None
-    return any(map(_holds_function, parts_of(op)))
-
-
 @qml.transform
-def _prepare(tape: QuantumScript, mode: str | None) -> TransformedTapes:
-    """Write the `postselect_mode` into the tape, and hide it from the cache where that would err.
-
-    A cached result would carry another tensor's gradient, or a function's old values.
-    """
-    tape = with_postselect_mode(tape, mode)
-    traced = any(map(is_traced, tape.get_parameters(trainable_only=False)))
-    if traced or any(_holds_function(measurement.obs) for measurement in tape.measurements):
-        tape = _Uncached(tape.operations, tape.measurements, tape.shots, tape.trainable_params)
-    return [tape], lambda results: results[0]
+def _prepare(
+    tape: QuantumScript, config: ExecutionConfig | None, wires: qml.wires.Wires | None
+) -> TransformedTapes:
+    """Write the `postselect_mode` into the tape, and give it an exact key for the cache."""
+    tape = with_postselect_mode(tape, postselect_mode(config))
+    if config and config.device_options.get("to_numpy"):
+        with unrecorded():
+            (tape,), _ = qml.transforms.convert_to_numpy_parameters(tape)
+    return [with_exact_key(tape, wires)], lambda results: results[0]
 
 
 class PhotonicDevice(Device):
@@ -144,11 +131,15 @@ class PhotonicDevice(Device):
         diff_method, keywords = self._diff_method(config)
         found = find_method(diff_method)
         if not found and diff_method is not None:
-            # A transform for PennyLane to apply. Its callback under jit misjudges our shapes.
+            # A transform for PennyLane to apply. Its own conversion to numpy is left to `_prepare`,
+            # since it disturbs other threads, and under jit its callback misjudges our shapes.
+            options["to_numpy"] = config.interface.value not in ("jax-jit", "numpy")
+            given = config.gradient_keyword_arguments  # They are read in the backward pass.
             return replace(
                 config,
                 gradient_method=diff_method,
-                convert_to_numpy=config.interface.value != "jax-jit",
+                gradient_keyword_arguments={name: frozen_value(given[name]) for name in given},
+                convert_to_numpy=False,
                 device_options=options,
             )
         return replace(
@@ -165,7 +156,7 @@ class PhotonicDevice(Device):
     ) -> qml.CompilePipeline:
         """Return the transforms that run before `execute`. They decompose nothing."""
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(_prepare, postselect_mode(execution_config))
+        pipeline.add_transform(_prepare, execution_config, self.wires)
         return pipeline
 
     def _functions(
@@ -201,6 +192,7 @@ class PhotonicDevice(Device):
         for function in functions:
             if needs_jax or function.values:
                 interface = interface_of("jax" if needs_jax else framework_of(function.values[0]))
+                function.freeze()
                 flat = interface.call(function, self._rng, self._traced_key)
                 outputs[function] = function.unpack(flat)
             elif function.outputs is not None:
@@ -210,6 +202,7 @@ class PhotonicDevice(Device):
                 outputs[function] = found.map(convert)
         return [outputs[function] for function in functions]
 
+    @outside_torch_graphs
     def execute(
         self,
         circuits: QuantumScript | Sequence[QuantumScript],
@@ -234,5 +227,7 @@ class PhotonicDevice(Device):
         )
         if self.tracker.active:
             for tape, result in zip(circuits, results):
-                self.tracker.update(results=result, resources=tape.specs["resources"])
+                with unrecorded():
+                    resources = tape.specs["resources"]
+                track(self.tracker, results=result, resources=resources)
         return results

@@ -86,6 +86,11 @@ class FockDevice(PhotonicDevice):
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_settings": replace(self._settings, executor=None)}
 
+    def __copy__(self) -> "FockDevice":
+        clone = type(self).__new__(type(self))
+        clone.__dict__.update(vars(self))
+        return clone
+
     def __deepcopy__(self, memo: dict[int, object]) -> "FockDevice":
         clone = memo[id(self)] = type(self).__new__(type(self))
         clone.__dict__.update(copy.deepcopy(self.__getstate__(), memo), _settings=self._settings)

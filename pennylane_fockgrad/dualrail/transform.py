@@ -14,10 +14,12 @@ from pennylane.typing import PostprocessingFn, ResultBatch
 
 from ..arguments import refuse_unknown_options
 from ..errors import UnsupportedError, WiresError
+from ..lowering.freeze import frozen_measurement
 from ..ops.detection import RepeatUntilSuccess
 from ..ops.validation import check_wires
 from ..recording import unrecorded
 from ..tensors import ResultTree, unwrap_single
+from ..transforms import NamedTransform
 from .decompose import has_array_parameter, is_trainable
 from .gates import Noise, OpticsBuilder
 from .measurements import NO_ROTATION, MeasurementGrouper, MeasurementSetting
@@ -112,6 +114,7 @@ def _encode_one(
 def encode(tape: QuantumScript, wires: Qubits, noise: Noise) -> TapesAndPostprocessing:
     """Return the photonic tapes of a qubit tape, and the way from their results to its own."""
     with unrecorded():
+        tape = tape.copy(measurements=[frozen_measurement(each) for each in tape.measurements])
         qubits, tape = _qubits(tape, wires), _deferred(tape)
         qubits += [wire for wire in tape.wires if wire not in qubits]  # They hold measured bits.
         if all(map(_keeps_batch, tape.operations)):
@@ -126,7 +129,7 @@ def encode(tape: QuantumScript, wires: Qubits, noise: Noise) -> TapesAndPostproc
     return [each for tapes, _ in parts for each in tapes], postprocess
 
 
-@qml.transform
+@NamedTransform
 def dual_rail(
     tape: QuantumScript,
     wires: Qubits = None,

@@ -6,7 +6,7 @@ through both.
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import LimitError
 from ..model.arrays import FloatArray, IntArray, Pattern
 from ..model.backend import RunResult
+from ..model.lazy import unlocked_property
 from ..model.quantities import Samples
 from ..readout.exact import Patterns, Readings
 from ..readout.maps import LinearMap, QuadraticMap, QuantityMap
@@ -129,7 +130,7 @@ class ExactEngine(_SolverEngine):
     def score(self) -> float:
         return self.assignment.score
 
-    @cached_property
+    @unlocked_property
     def _built(self) -> _Built:
         return [(part.solver, part.build()) for part in self.assignment.parts]
 
@@ -193,7 +194,7 @@ class DrawingEngine(_SolverEngine):
     def score(self) -> float:
         return self.assignment.score + self._drawing_time
 
-    @cached_property
+    @unlocked_property
     def _draw(self) -> _Drawing:
         return _Drawing(self.request, self.program, self.solvers[0])
 

@@ -10,7 +10,7 @@ rows of the read modes enter, so loss and all other modes cost nothing.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from math import comb, inf
 from operator import matmul
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from ..errors import LimitError
 from ..model import basis
 from ..model.circuit import Circuit
 from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ..model.lazy import unlocked_property
 from .base import Cost, Solver, Vjp
 from .kernels.polynomial import Moves, Node, Trace, moves_of
 
@@ -84,7 +85,7 @@ class _Moments(Solver):
         order = min(sum(caps), circuit.emitted[0])
         self.shape = tuple(caps), order, circuit.distinguishable
 
-    @cached_property
+    @unlocked_property
     def lattice(self) -> _Lattice:
         """The monomials. They are kept here too, since the shared cache takes no large table."""
         return _lattice(*self.shape)
@@ -202,7 +203,7 @@ class MomentMarginal(_Moments):
         risky = self.circuit.conditioned or max(self.circuit.photons, default=0) > 2
         return 1e10 if risky else 3e6
 
-    @cached_property
+    @unlocked_property
     def _inversions(self) -> list[sparse.csr_array]:
         """The sum over a_i, for each mode i in turn."""
         table, matrices = self.table(), []

@@ -21,6 +21,7 @@ from ..tensors import Tensor, framework_of, to_numpy
 from .divisor import with_divisor, without_success
 from .function import Active, Axes, CircuitFunction
 from .outputs import Outputs
+from .tracking import track
 
 #: Below this scaled success probability, the back end is asked whether it is really 0.
 _DOUBTFUL_SUCCESS = 1e-9
@@ -47,11 +48,11 @@ def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | Non
     """Return the outputs of a run. The tracker counts each parameter vector as one execution."""
     tracker = function.tracker
     if tracker.active:
-        tracker.update(batches=1)
+        track(tracker, batches=1)
         tracker.record()
         for k in range(len(result.log_scale)):
             spent = {} if shots is None else {"shots": int(shots[k].sum())}
-            tracker.update(simulations=1, executions=1, **spent)
+            track(tracker, simulations=1, executions=1, **spent)
             tracker.record()
     outputs = Outputs(result.values, result.log_scale, function.success_position)
     return without_success(function, outputs) if function.backend.steady_success else outputs
@@ -214,7 +215,7 @@ class Evaluation:
         function, request = self.function, self.function.request((active,))
         method = cast(VjpMethod, function.method_for((active,)))
         if function.tracker.active:
-            function.tracker.update(vjp_batches=1, vjps=1)
+            track(function.tracker, vjp_batches=1, vjps=1)
             function.tracker.record()
         exact = [to_numpy(each)[:, 0].astype(float, copy=False) for each in cotangents]
         (indices,) = request.axes

@@ -17,6 +17,7 @@ from ..errors import FockgradError
 from ..gradients.base import GradientMethod, JacobianMethod, VjpMethod
 from ..gradients.cost import GradientCost
 from ..gradients.request import GradientRequest
+from ..lowering.freeze import frozen_value, pin_functions
 from ..lowering.lower import Lowered
 from ..lowering.parameters import is_batched, parameter_vectors
 from ..model.arrays import FloatArray, IntArray
@@ -115,6 +116,11 @@ class CircuitFunction:
             indices = parameter.indices[k * size : (k + 1) * size]
             self.operands.append(Operand(position, indices, shape_of(value), batched))
             self.values.append(part)
+
+    def freeze(self) -> None:
+        """Stop following the user's arrays and functions, before a framework keeps this."""
+        self._constants = frozen_value(self._constants)
+        pin_functions(self.circuit, (f for quantity in self.quantities for f in quantity.factors))
 
     # Its arguments and outputs.
 

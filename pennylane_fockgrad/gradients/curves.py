@@ -17,6 +17,7 @@ from ..lowering.lower import lower
 from ..lowering.record import check_qnode, is_transformed, record
 from ..lowering.trainable import record_trainable
 from ..model.arrays import ComplexArray, FloatArray
+from ..recording import unrecorded
 from ..spectrum.frequencies import AngleSpectrum
 from ..tensors import ResultTree, framework_of, is_traced, stack_trees, to_numpy, unwrap_single
 from .checks import check_limits
@@ -54,7 +55,8 @@ def _numpy_tape(
             f"{owner}: no parameter of `qnode` is trainable for the arguments {args}. Pass its "
             "angles as real positional arguments, or mark them with `requires_grad`."
         )
-    tape = tape.bind_new_parameters([to_numpy(value) for value in values], range(len(values)))
+    with unrecorded():
+        tape = tape.bind_new_parameters([to_numpy(value) for value in values], range(len(values)))
     check_limits(qnode.device, tape)
     return native_tape(tape)
 

@@ -5,14 +5,16 @@ differences and SPSA stay PennyLane's transforms, and run through its own bounda
 tapes whose parameters are scalars, and lose a validation that assumes ideal qubits.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal, TypeAlias, get_args
 
 import pennylane as qml
 from pennylane.transforms.core import Transform
 
 from ..errors import FockgradError, UnsupportedError
+from ..lowering.freeze import frozen_tape
 from ..lowering.lower import lower
+from ..recording import unrecorded
 from .checks import check_shiftable
 from .options import Options
 from .shift.scalar_tapes import TransformedTapes, scalar_tapes
@@ -38,6 +40,21 @@ _OTHER_RULES = (qml.gradients.param_shift_hessian, getattr(qml.gradients, "param
 _HARMLESS = {"aux_wire", "broadcast", "dev", "device_wires", "fallback_fn", "force_order2", "mode"}
 
 
+def _frozen_expansion(stock: Transform) -> Callable[..., TransformedTapes]:
+    """Return the step that `stock` takes at the call, on a tape that cannot change afterwards."""
+
+    def expand(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
+        with unrecorded():
+            return stock.expand_transform(frozen_tape(tape), **options)
+
+    return expand
+
+
+def _on_frozen_qubits(stock: Transform) -> Transform:
+    transform, expand = unrecorded()(stock.tape_transform), _frozen_expansion(stock)
+    return qml.transform(transform, expand_transform=expand, final_transform=True)
+
+
 def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
     def transform(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
         parameters = lower(tape).circuit.parameters if carriers == "modes" else ()
@@ -46,10 +63,11 @@ def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
                 check_shiftable(parameters[index])
         # Its validation gives a zero, of a qubit's shape, to each gate with no path of shared
         # wires to a measurement, though a herald may carry its effect there.
-        return stock.tape_transform(tape, **{**options, "validate_params": False})
+        with unrecorded():
+            return stock.tape_transform(tape, **{**options, "validate_params": False})
 
     transform.__name__ = stock.tape_transform.__name__  # For PennyLane's messages.
-    expand = scalar_tapes if carriers == "modes" else stock.expand_transform
+    expand = scalar_tapes if carriers == "modes" else _frozen_expansion(stock)
     return qml.transform(transform, expand_transform=expand, final_transform=True)
 
 
@@ -60,6 +78,19 @@ _ADAPTED = {
     for carriers in get_args(Carriers)
     if carriers != "qubits"
 }
+_QUBIT_TRANSFORMS = (*_NUMERIC.values(), qml.gradients.param_shift)
+_ADAPTED |= {(stock, "qubits"): _on_frozen_qubits(stock) for stock in _QUBIT_TRANSFORMS}
+
+_ORIGINALS = {
+    each.tape_transform: each
+    for each in (*_QUBIT_RULES, *_OTHER_RULES, *_NUMERIC.values())
+    if isinstance(each, Transform)
+}
+
+
+def _original(method: DiffMethod) -> DiffMethod:
+    """Return PennyLane's own transform, if `method` is the copy of one in a copied QNode."""
+    return _ORIGINALS.get(getattr(method, "tape_transform", None), method)
 
 
 def _gpsr_options(method: DiffMethod, options: Mapping[str, object]) -> dict[str, object]:
@@ -78,6 +109,7 @@ def adapted(
     method: DiffMethod, options: Mapping[str, object], carriers: Carriers
 ) -> tuple[DiffMethod, dict[str, object]]:
     """Return the `diff_method` and the `gradient_kwargs` to use in place of the user's."""
+    method = _original(method)
     if method in _OTHER_RULES or (method in _QUBIT_RULES and carriers != "qubits"):
         recipes = options.get("gradient_recipes")
         own_rule = isinstance(recipes, list | tuple) and all(each is not None for each in recipes)
@@ -85,10 +117,12 @@ def adapted(
             return method, dict(options)
         return "gpsr", _gpsr_options(method, options)
     if method in _QUBIT_RULES:
-        return method, dict(options)
+        return _ADAPTED.get((method, carriers), method), dict(options)
     if method in _NUMERIC or method in _NUMERIC.values():
         stock = _NUMERIC[method] if isinstance(method, str) else method
         return _ADAPTED.get((stock, carriers), stock), dict(options)
+    if method in _ADAPTED.values():  # PennyLane asks twice.
+        return method, dict(options)
     source = getattr(getattr(method, "tape_transform", None), "__module__", "")
     if source.startswith("pennylane.gradients"):
         raise UnsupportedError(

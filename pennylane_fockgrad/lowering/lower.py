@@ -17,6 +17,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..model.circuit import Circuit
+from ..ops.base import Gate
 from ..ops.global_phase import GlobalPhase
 from ..ops.loss import Loss
 from ..ops.states import Preparation
@@ -70,6 +71,8 @@ def _structure(op: Operator) -> tuple[object, ...]:
     """Return all that an operation adds to a `Circuit`, and none of its values."""
     op, inverted = base_of(op)
     settings, shapes = tuple(op.hyperparameters.values()), tuple(map(shape_of, op.data))
+    if settings and isinstance(op, Gate):  # Its steps may tell 1 from 1.0, or 0.0 from -0.0.
+        settings = (settings, repr(op.hyperparameters))
     return type(op), op.wires.labels, inverted, settings, shapes, op.value_structure()
 
 
@@ -128,10 +131,10 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
     """Lower `tape` for a device with these `wires`, which by default are the tape's own."""
     operations = native(tape.operations)
     values = tuple(value for op in operations for value in op.data)
-    structure = tuple(map(_structure, operations))
-    circuit, missed = _circuit(
-        _Request(structure, wire_order(tape, wires), _equal_losses(operations), operations)
-    )
+    order = wire_order(tape, wires)
+    # The labels 1, 1.0 and True are equal, but a circuit shows them in messages and pictures.
+    structure = tuple(map(_structure, operations)), tuple(map(type, order))
+    circuit, missed = _circuit(_Request(structure, order, _equal_losses(operations), operations))
     if missed:
         warnings.warn(
             f"Loss on wires {missed} comes before their source, so it takes none of those photons. "

@@ -99,7 +99,7 @@ def _leaf(op: observables.Observable, circuit: Circuit) -> Polynomial:
     if isinstance(op, observables.Parity):
         return {(ParityFactor(modes),): 1.0}
     if isinstance(op, observables.DiagonalObservable):
-        return {(TableFactor(modes, settings["values"]),): 1.0}
+        return {(TableFactor(modes, settings["values"].frozen()),): 1.0}
     if isinstance(op, observables.BoseObservable):
         return _bose(modes, settings["sentence"])
     terms = settings["amplitudes"]

@@ -15,6 +15,13 @@ from ..tensors import Tensor, WiresLike, is_abstract, shape_of, to_numpy, whole_
 from .validation import check_tensor, check_unitary, check_wires
 
 
+def _exact(value: Tensor) -> Hashable:
+    if is_abstract(value):
+        return id(value)
+    array = to_numpy(value)
+    return array.shape, array.dtype.str, array.tobytes()
+
+
 class Photonic(qml.operation.Operator):
     """An operator on optical modes, whose hash covers all that changes a result."""
 
@@ -28,13 +35,11 @@ class Photonic(qml.operation.Operator):
 
     def __hash__(self) -> int:
         # PennyLane hashes the printed form of arrays, which drops digits and entries.
-        data = tuple(
-            id(value) if is_abstract(value) else (shape_of(value), to_numpy(value).tobytes())
-            for value in self.data
-        )
-        settings = tuple(self.hyperparameters.values())
-        # repr as well, because Python gives -1 and -2 the same hash.
-        return hash((self.name, self.wires, settings, repr(settings), data))
+        data = tuple(map(_exact, self.data))
+        labels, settings = self.wires.labels, tuple(self.hyperparameters.items())
+        labels = tuple(w.item() if isinstance(w, np.generic) else w for w in labels)
+        # repr as well, because Python's hash confuses -1 with -2, 1 with 1.0, and 0.0 with -0.0.
+        return hash((self.name, labels, settings, repr((labels, settings)), data))
 
     @property
     def hash(self) -> int:

@@ -1,81 +1,85 @@
-"""The values of a `DiagonalObservable`, in a form that can be hashed.
+"""The values of a `DiagonalObservable`, in a form that can be hashed and frozen.
 
-Users give a function or a dict. PennyLane caches results by the hash of a tape, so each needs a
-token that no different one shares.
+Users give a function or a dict. Operators are told apart by their hashes, so each needs a token
+that no different one shares.
 """
 
+import copy
+import hashlib
 import uuid
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from types import FunctionType
 
 import numpy as np
 
 from ..errors import FockgradError
 from ..model.arrays import FloatArray, IntArray, Pattern
-from ..tensors import Tensor, is_traced
-from .validation import check_constant, check_counts
+from .frozen_function import NAME, FrozenFunction, real_value
+from .validation import check_counts
 
-_NAME = "DiagonalObservable"
-# Not `id`: a new function can take a dead one's address, and with it a cached result.
+# Not `id`: a new function can take a dead one's address, and with it its token.
 _tokens: weakref.WeakKeyDictionary[Callable[[Pattern], float], int] = weakref.WeakKeyDictionary()
 
 
-def _real(value: Tensor) -> float:
-    if type(value) in (float, int, np.float64) and value - value == 0:
-        return value
-    if is_traced(value):
-        raise FockgradError(
-            f"{_NAME}: `values` cannot be trained, but gave {value!r}. Return plain numbers, or "
-            "train the weights in `qml.probs() @ values`, whose order `fg.outcomes` gives."
-        )
-    number = check_constant(_NAME, "values", value)
-    if number.imag:
-        raise FockgradError(
-            f"{_NAME}: `values` must be real for a Hermitian observable, but got {value!r}. "
-            "Measure its real and imaginary parts apart."
-        )
-    return number.real
-
-
 class Table:
-    """A real function of the occupation tuple, from a callable or a dict."""
+    """A real function of the occupation tuple, from a callable or a dict.
+
+    Attributes:
+        function: The user's callable, its frozen form, or None for a dict.
+        entries: A copy of the dict.
+        token: A number that no different table has.
+    """
 
     def __init__(
         self, values: Callable[[Pattern], float] | Mapping[Pattern, float], length: int
     ) -> None:
-        self.function: Callable[[Pattern], float] | None = None
+        self.function: Callable[[Pattern], float] | FrozenFunction | None = None
         self.entries: dict[Pattern, float] = {}
         if isinstance(values, Mapping):
             self.entries = {
-                check_counts(_NAME, "values", key, length): _real(value)
+                check_counts(NAME, "values", key, length): real_value(value)
                 for key, value in values.items()
             }
-            numbers = np.fromiter(self.entries.values(), float).tobytes()
-            self.token = hash((tuple(self.entries), numbers))
+            # Python's hash of bytes would differ in a process that unpickles the table.
+            digest = hashlib.blake2b(np.fromiter(self.entries.values(), float), digest_size=16)
+            self.token = hash(tuple(self.entries)) ^ int.from_bytes(digest.digest())
         elif callable(values):
-            self.function = values
-            self.token = uuid.uuid4().int
-            try:
-                self.token = _tokens.setdefault(values, self.token)
-            except TypeError:  # It cannot be hashed or weakly referenced; the fresh token stands.
-                return
+            self._set_function(values)
         else:
             raise FockgradError(
-                f"{_NAME}: `values` must be a function of the occupation tuple or a dict from it, "
+                f"{NAME}: `values` must be a function of the occupation tuple or a dict from it, "
                 f"but got {values!r}. For a vector, pass `dict(zip(outcomes, vector))`."
             )
+
+    def _set_function(self, function: Callable[[Pattern], float]) -> None:
+        self.function, self.token = function, uuid.uuid4().int
+        with suppress(TypeError):  # If it has no hash or no weak reference, the fresh token stands.
+            self.token = _tokens.setdefault(function, self.token)
 
     @property
     def volatile(self) -> bool:
         """Whether its values may differ at the next execution, as those of a function may."""
         return self.function is not None
 
+    def frozen(self) -> "Table":
+        """Return a table that keeps the present values, whatever happens to the function."""
+        if not callable(self.function):
+            return self
+        table = Table({}, 0)
+        table.function = FrozenFunction(self.function)
+        table.token = hash(table.function)
+        return table
+
     def __call__(self, readings: IntArray) -> FloatArray:
         """Return the value of each row of `readings`."""
-        keys = map(tuple, readings.tolist())
+        keys = list(map(tuple, readings.tolist()))
         if self.function is None:
             return np.array([self.entries.get(key, 0.0) for key in keys], dtype=float)
-        return np.array([_real(self.function(key)) for key in keys], dtype=float)
+        if isinstance(self.function, FrozenFunction):
+            return np.array(self.function.values(keys), dtype=float)
+        return np.array([real_value(self.function(key)) for key in keys], dtype=float)
 
     def __hash__(self) -> int:
         return hash(self.token)
@@ -89,4 +93,14 @@ class Table:
         return f"Table({self.token})"
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Table":
-        return self
+        """The copy of a model's method belongs to the model's copy. All else can be shared."""
+        if not callable(self.function) or isinstance(self.function, FunctionType):
+            return self
+        table = memo[id(self)] = Table({}, 0)
+        table._set_function(copy.deepcopy(self.function, memo))
+        return table
+
+    def __getstate__(self) -> dict[str, object]:
+        """A QNode keeps its last tape, whose lambdas must not stop it from being pickled."""
+        is_nameless = isinstance(self.function, FunctionType) and "<" in self.function.__qualname__
+        return vars(self.frozen() if is_nameless else self)

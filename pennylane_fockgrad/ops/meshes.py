@@ -21,7 +21,7 @@ from .gates import MZI, mzi_steps
 Pairs = list[tuple[int, int]]
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=256, typed=True)
 def _n_mzis(pairs: Callable[..., Pairs], n_wires: int, **settings: Hashable) -> int:
     return len(pairs(n_wires, **settings))
 

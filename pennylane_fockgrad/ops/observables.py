@@ -101,7 +101,8 @@ class DiagonalObservable(Observable):
     """Any real function of the readings on `wires`.
 
     Its operator is sum_s values(s) |s><s|. The values cannot be trained; for trainable weights,
-    multiply `qml.probs` by them.
+    multiply `qml.probs` by them. A function counts as it is when the QNode is called, or, if the
+    observable is made inside the QNode, on that line. Later changes never reach a gradient.
 
     Args:
         values: A function of the tuple s of readings, or a dict from it in which missing means 0.
@@ -124,6 +125,8 @@ class DiagonalObservable(Observable):
     ) -> None:
         wires = check_wires("DiagonalObservable", wires)
         table = values if isinstance(values, Table) else Table(values, len(wires))
+        if qml.QueuingManager.recording():  # A loop in the circuit may rebind its variables next.
+            table = table.frozen()
         super().__init__(wires=wires, values=table)
 
 

@@ -8,9 +8,11 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -31,6 +33,22 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
+class _OptionalCache(FunctionCache):
+    """numba's cache on disk, except that a damaged file or a full disk only costs a compilation."""
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise almost anything.
+            with suppress(OSError):
+                self.flush()  # An empty index, so that the new code can be saved.
+            return None
+
+    def save_overload(self, sig: object, data: object) -> None:
+        with suppress(Exception):  # Saving also reads the index, which may still be damaged.
+            super().save_overload(sig, data)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` at its first call, and keep the code on disk where that is possible."""
     options = {
@@ -38,10 +56,10 @@ def kernel(function: Callable[..., Any]) -> Any:
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # Neither the package's folder nor the user's cache is writable.
+        compiled._cache = _OptionalCache(function)  # What `cache=True` does, with numba's class.
+    return compiled
 
 
 def spread(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:

@@ -19,6 +19,7 @@ from ...tensors import Tensor, to_numpy
 from ..evaluation import Evaluation
 from ..function import Active, Axes, CircuitFunction
 from ..outputs import Outputs
+from .torch_capture import outside_torch_graphs
 
 
 def convert(array: np.ndarray, device: torch.device | None = None) -> torch.Tensor:
@@ -54,14 +55,16 @@ class _Derivative(torch.autograd.Function):
         ctx: FunctionCtx, evaluation: Evaluation, axes: Axes, *values: torch.Tensor
     ) -> tuple[torch.Tensor, ...]:
         ctx.evaluation, ctx.axes, ctx.values = evaluation, axes, values
-        # No gradient is known to be due, since `backward` may never be called.
-        return tuple(convert(array, values[0].device) for array in evaluation.flat(axes, due=()))
+        # The user may change a result in place, and the backward pass still needs the original.
+        arrays = evaluation.flat(axes) if axes else map(np.copy, evaluation.outputs().pack())
+        return tuple(convert(array, values[0].device) for array in arrays)
 
     @staticmethod
     def jvp(ctx: FunctionCtx, *_: torch.Tensor) -> NoReturn:
         raise FockgradError("torch's forward mode is not supported. Use its reverse mode, or JAX.")
 
     @staticmethod
+    @outside_torch_graphs
     def backward(ctx: FunctionCtx, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         evaluation, values = ctx.evaluation, ctx.values
         active = tuple(range(len(values)))
@@ -80,4 +83,10 @@ def call(
     function: CircuitFunction, rng: np.random.Generator, key: IntArray | None
 ) -> Sequence[torch.Tensor]:
     """Return the function's packed outputs, differentiable in its values."""
-    return _Derivative.apply(Evaluation(function, function.values, rng), (), *function.values)
+    evaluation = Evaluation(function, function.values, rng)
+    # Inside `forward`, a trainable tensor in an observable's function would go unnoticed. No
+    # gradient is known to be due, since `backward` may never be called.
+    evaluation.flat((), due=())
+    # A change in place rewrites the history of a tensor, which a second derivative follows.
+    values = [value if value.is_leaf else value.clone() for value in function.values]
+    return _Derivative.apply(evaluation, (), *values)

@@ -8,13 +8,13 @@ import warnings
 from functools import partial
 from typing import Unpack
 
-import pennylane as qml
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 from pennylane.tape import QuantumScript
 
 from ...errors import FockgradError
 from ...lowering.lower import lower
 from ...tensors import is_traced
+from ...transforms import NamedTransform
 from ..shift.on_tapes import ShiftedTapes
 from ..shift.qnode_jacobian import transform_qnode
 from ..shift.scalar_tapes import TransformedTapes, native_tape, scalar_tapes
@@ -40,7 +40,7 @@ def _probes_as_tapes(tape: QuantumScript) -> bool:
 
 
 @partial(
-    qml.transform,
+    NamedTransform,
     expand_transform=scalar_tapes,
     classical_cotransform=contract_qjac_with_cjac,
     final_transform=True,

@@ -89,9 +89,17 @@ class _JacobianQNode(qml.QNode):
     """
 
     _recipe: _Recipe
+    _own_transforms: int  # The length of its pipeline when it was made.
+
+    def _whole_recipe(self) -> _Recipe:
+        """Return the recipe, with any transforms that were applied since moved onto its QNode."""
+        qnode = self._recipe.qnode
+        for later in self.compile_pipeline[self._own_transforms :]:
+            qnode = later(qnode)
+        return self._recipe._replace(qnode=qnode)
 
     def __call__(self, *args: Tensor, **kwargs: object) -> ResultTree:
-        transform, qnode, _, options, _, takes = self._recipe
+        transform, qnode, _, options, _, takes = self._whole_recipe()
         frameworks = set(map(framework_of, args))
         framework = next((name for name in ("torch", "jax") if name in frameworks), "autograd")
         argnums, hybrid = cast(Argnums, options.get("argnums")), options.get("hybrid", True)
@@ -108,7 +116,8 @@ class _JacobianQNode(qml.QNode):
             planned = record_trainable(qnode, args, kwargs) if counts_rows else tape
             suits = takes is None or not hybrid or takes(tape)
             if suits and list(planned.trainable_params) == list(tape.trainable_params):
-                return super().__call__(*args, **kwargs)
+                # PennyLane notes the arguments on the QNode, where another thread would find them.
+                return super().__copy__()(*args, **kwargs)
         name = transform.tape_transform.__name__
         if not hybrid:
             raise FockgradError(
@@ -124,10 +133,21 @@ class _JacobianQNode(qml.QNode):
         return _JACOBIANS[framework](partial(qnode, **kwargs), args, argnums)
 
     def update(self, **settings: object) -> qml.QNode:
-        return transform_qnode(*self._recipe._replace(qnode=self._recipe.qnode.update(**settings)))
+        recipe = self._whole_recipe()
+        return transform_qnode(*recipe._replace(qnode=recipe.qnode.update(**settings)))
 
     def update_shots(self, shots: qml.measurements.ShotsLike) -> qml.QNode:
-        return transform_qnode(*self._recipe._replace(qnode=self._recipe.qnode.update_shots(shots)))
+        recipe = self._whole_recipe()
+        return transform_qnode(*recipe._replace(qnode=recipe.qnode.update_shots(shots)))
+
+    def __copy__(self) -> qml.QNode:
+        clone = _JacobianQNode.__new__(_JacobianQNode)
+        clone.__dict__.update(vars(super().__copy__()))
+        return clone
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """PennyLane's pipeline holds transforms that cannot be pickled, so it is made afresh."""
+        return transform_qnode, tuple(self._whole_recipe())
 
 
 def _ours(options: Mapping[str, object]) -> dict[str, object]:
@@ -159,4 +179,5 @@ def transform_qnode(
     transformed = transform.default_qnode_transform(qnode, args, options)
     recipe = _Recipe(transform, qnode, args, options, options_type, takes)
     result.__dict__.update(vars(transformed), _recipe=recipe)
+    result._own_transforms = len(result.compile_pipeline)
     return result

@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ...lowering.freeze import frozen_tape
 from ...lowering.native import base_of, native
 from ...ops.base import Photonic
 from ...ops.observables import parts_of
@@ -137,7 +138,7 @@ def trains_batch(tape: QuantumScript) -> bool:
 
 def scalar_tapes(tape: QuantumScript, *_: object, **__: object) -> TransformedTapes:
     """Split trainable meshes into MZIs, and a trainable batch into one tape for each sample."""
-    tape = native_tape(tape)
+    tape = frozen_tape(native_tape(tape))  # The shifted tapes may run much later.
     if trains_batch(tape):
         samples = [_sample(tape, index) for index in range(tape.batch_size)]
         return [_rewrite(sample, _scalar_gates) for sample in samples], stack_trees

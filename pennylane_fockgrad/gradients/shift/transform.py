@@ -16,6 +16,7 @@ from ...errors import UnsupportedError
 from ...ops.observables import parts_of
 from ...recording import unrecorded
 from ...tensors import ResultTree, Tensor, to_double, unwrap_single, whole_number
+from ...transforms import NamedTransform
 from ..options import Options, ShiftOptions
 from .on_tapes import ShiftedTapes
 from .qnode_jacobian import transform_qnode
@@ -98,7 +99,7 @@ def gradient_tapes(shifted: ShiftedTapes) -> TransformedTapes:
 
 
 @partial(
-    qml.transform,
+    NamedTransform,
     expand_transform=scalar_tapes,
     classical_cotransform=contract_qjac_with_cjac,
     final_transform=True,

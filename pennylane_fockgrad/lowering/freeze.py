@@ -1,0 +1,95 @@
+"""Detaching a tape from all that the user can still change: arrays, tensors and functions.
+
+A result belongs to the moment of the call, but shifted tapes, backward passes and compiled JAX
+functions run later. Whatever is kept for them goes through here first.
+"""
+
+import copy
+from collections.abc import Iterable
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from ..model.circuit import Circuit
+from ..model.factors import Factor, TableFactor
+from ..ops.diagonal_values import Table
+from ..ops.frozen_function import FrozenFunction
+from ..ops.observables import DiagonalObservable, parts_of
+from ..readout.outcomes import Outcomes
+from ..recording import unrecorded
+from ..tensors import Tensor, framework_of
+
+#: Up to this many outcomes are all tabulated by `pin_functions`; of more, this many are drawn.
+_MAX_PINNED = 512
+
+
+def frozen_value(value: Tensor) -> Tensor:
+    """Return a copy of an array that could be changed in place. It stays trainable if it was."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if type(value) in (list, tuple):
+        return type(value)(map(frozen_value, value))
+    return value.clone() if framework_of(value) == "torch" and hasattr(value, "clone") else value
+
+
+def _can_change(op: Operator) -> bool:
+    if isinstance(op, DiagonalObservable):
+        return callable(op.hyperparameters["values"].function)
+    arrays = (isinstance(v, np.ndarray | list) or framework_of(v) == "torch" for v in op.data)
+    return any(arrays) or any(map(_can_change, parts_of(op)))
+
+
+def _frozen_leaf(leaf: object) -> object:
+    if isinstance(leaf, DiagonalObservable):
+        return DiagonalObservable(leaf.hyperparameters["values"].frozen(), leaf.wires)
+    return frozen_value(leaf)
+
+
+def frozen_measurement(measurement: MeasurementProcess) -> MeasurementProcess:
+    """Return the measurement with its observable's coefficients and functions as they are now."""
+    if measurement.obs is None or not _can_change(measurement.obs):
+        return measurement
+    with unrecorded():
+        leaves, structure = qml.pytrees.flatten(
+            measurement.obs, is_leaf=lambda part: isinstance(part, DiagonalObservable)
+        )
+        measurement = copy.copy(measurement)
+        measurement.obs = qml.pytrees.unflatten(list(map(_frozen_leaf, leaves)), structure)
+    return measurement
+
+
+def frozen_tape(tape: QuantumScript) -> QuantumScript:
+    """Return the tape with its parameters and observables as they are now."""
+    with unrecorded():
+        operations = [
+            qml.ops.functions.bind_new_parameters(op, frozen_value(op.data))
+            if _can_change(op)
+            else op
+            for op in tape.operations
+        ]
+    measurements = map(frozen_measurement, tape.measurements)
+    return QuantumScript(operations, measurements, tape.shots, tape.trainable_params)
+
+
+def pin_functions(circuit: Circuit, factors: Iterable[Factor]) -> None:
+    """Read some values now from each function whose snapshot cannot hold all of its state.
+
+    Where the outcomes are few, that is all of them. Otherwise they reveal a later change.
+    """
+    for factor in factors:
+        if not (isinstance(factor, TableFactor) and isinstance(factor.table, Table)):
+            continue
+        function = factor.table.function
+        if not isinstance(function, FrozenFunction) or function.snapshot.complete:
+            continue
+        outcomes = Outcomes(circuit, factor.modes)
+        if outcomes.estimate <= _MAX_PINNED:
+            readings = outcomes.table
+        else:
+            rng, even = np.random.default_rng(0), np.full(outcomes.width, 1 / outcomes.width)
+            drawn = rng.multinomial(rng.choice(outcomes.totals, _MAX_PINNED), even)
+            readings = np.minimum(drawn, outcomes.caps)
+        function.remember(map(tuple, readings.tolist()))
