@@ -56,6 +56,16 @@ def test_a_noisy_gradient_through_every_client(serve, client, version):
     assert all(job.payload["mitigations"] == [] for job in server.jobs)
 
 
+def test_a_communication_layer_of_the_user_s_own(serve):
+    server = serve()
+    inner = pcvl.QuandelaCommunicationLayer(server.name, server.token, server.url, {})
+    members = {name: getattr(inner, name) for name in pcvl.CommunicationLayer.__abstractmethods__}
+    layer = type("Relay", (pcvl.CommunicationLayer,), members)()
+    qnode = remote(coincidences, pcvl.RemoteComputer(layer), MANY)
+    assert jacobian(qnode, 0.3, "autograd") == pytest.approx(SLOPE, abs=1e-3)
+    assert [len(job.shots) for job in server.jobs] == [1, 4]
+
+
 def test_a_scaleway_session_must_have_started(serve):
     server = serve()
     with pytest.raises(fg.FockgradError, match="has no session.*with session"):
