@@ -162,7 +162,9 @@ class PercevalBackend(Backend):
         shares, reported = list(map(self._visible, iterations)), sampling.reported_share(counts)
         if self._platform.target == "hardware":
             photons = sum(iterations[0].exporter.circuit.photons)
-            return [self._hardware_shares.setdefault(photons, reported or shares[0])] * len(shares)
+            # No chip sees every attempt, so a figure of 1 can only be a share of the shots.
+            share = reported if reported and reported < 1 - 1e-9 else shares[0]
+            return [self._hardware_shares.setdefault(photons, share)] * len(shares)
         if reported is not None:
             expected = float(np.average(shares, weights=[each.total for each in counts]))
             if not 0.5 < reported / expected < 2:

@@ -203,6 +203,13 @@ def test_a_success_probability_on_hardware_takes_the_platform_s_scale(serve):
     assert jacobian(qnode, 0.3, "autograd") == pytest.approx(wanted, rel=5e-3)
 
 
+@pytest.mark.parametrize("figure", [1.0, None])
+def test_the_circuit_s_loss_gives_the_scale_if_the_platform_does_not(serve, figure):
+    server = serve(qpu=True)
+    server.edits[0] = lambda result: result.update(global_perf=figure)
+    assert remote(lab, server, MANY)(0.3) == pytest.approx(node(lab)(0.3), rel=5e-3)
+
+
 def heralded(x):
     fg.FockState([1, 1, 0], range(3), indistinguishability=0.92, g2=0.01)
     fg.Beamsplitter(x[0], 0.0, [0, 1])
