@@ -55,7 +55,8 @@ def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | Non
             track(tracker, simulations=1, executions=1, **spent)
             tracker.record()
     outputs = Outputs(result.values, result.log_scale, function.success_position)
-    return without_success(function, outputs) if function.backend.steady_success else outputs
+    steady = function.backend.steady_success and function.method.own_circuit
+    return without_success(function, outputs) if steady else outputs
 
 
 def _scaled(

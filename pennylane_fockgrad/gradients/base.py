@@ -56,11 +56,13 @@ class GradientMethod(ABC):
         names: The values of `diff_method` that stand for it.
         transform: The gradient transform that also stands for it, if it has one.
         option_names: The `gradient_kwargs` that it takes.
+        own_circuit: Whether it only ever moves the trainable parameters of the user's own circuit.
     """
 
     names: ClassVar[tuple[str, ...]] = ()
     transform: ClassVar[qml.transforms.core.Transform | None] = None
     option_names: ClassVar[tuple[str, ...]] = ()
+    own_circuit: ClassVar[bool] = False
 
     def __init__(self, options: Mapping[str, object]) -> None:
         """Check the user's `gradient_kwargs`. A method that has options overrides this."""

@@ -24,6 +24,7 @@ class Best(GradientMethod):
 
     names: ClassVar[tuple[str, ...]] = ("best", "device")
     option_names = Gpsr.option_names
+    own_circuit = True
 
     def __init__(self, options: Mapping[str, object]) -> None:
         self._gpsr, self._adjoint = Gpsr(options), Adjoint({})

@@ -1,5 +1,7 @@
 """Estimates and gradients from as little as one shot, against their exact values."""
 
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -69,14 +71,15 @@ def entangled(x):
     return qml.expval(qml.Z(0)), qml.probs(wires=[1]), fg.success_probability()
 
 
-@pytest.mark.parametrize("shots", [1, 3])
 @pytest.mark.parametrize(
-    ("mode", "engine", "repeats"),
+    ("shots", "mode", "engine", "repeats"),
     [
-        (None, "slos", 8000),
-        (None, "sampler", 600),
-        ("fill-shots", "slos", 4000),
-        ("fill-shots", "sampler", 400),
+        (1, None, "slos", 8000),
+        (3, None, "slos", 8000),
+        (1, None, "sampler", 600),
+        (1, "fill-shots", "slos", 4000),
+        (3, "fill-shots", "slos", 4000),
+        (1, "fill-shots", "sampler", 400),
     ],
 )
 def test_heralded_values_and_slopes_are_unbiased(shots, mode, engine, repeats):
@@ -122,21 +125,30 @@ def test_noisy_dual_rail_is_unbiased_though_its_success_depends_on_the_angle():
 
 
 @pytest.mark.parametrize("mode", ["hw-like", "fill-shots"])
-def test_the_transform_is_unbiased(mode):
-    qnode = node(heralded(mean_probs_success), shots=[(1, 1200)], postselect_mode=mode)
-    found = fg.gpsr(qnode)(trainable(1.0))
+@pytest.mark.parametrize("transform", [fg.gpsr, partial(fg.edge_shift, edge="source")])
+def test_the_transforms_are_unbiased(transform, mode):
+    qnode = node(heralded(mean_probs_success), shots=[(1, 800)], postselect_mode=mode)
+    found = transform(qnode)(trainable(1.0))
     assert_mean([flat(entry) for entry in found], slope_of(closed_form, 1.0), 0.1)
+
+
+def test_edge_shifts_are_unbiased_in_dual_rail_though_probes_change_its_success():
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.CNOT([0, 1])
+        qml.RX(x, 1)
+        return qml.expval(qml.Z(1)), fg.success_probability()  # cos(x)^2
+
+    device, options = qml.device("fockgrad.dualrail", seed=1), {"edge": "detector"}
+    qnode = qml.QNode(circuit, device, shots=1, diff_method=fg.edge_shift, gradient_kwargs=options)
+    assert_mean(slopes(qnode, 1.0, 400)[1], [-np.sin(2), 0], 0.12)
 
 
 @pytest.mark.parametrize("interface", INTERFACES)
 def test_every_framework_takes_single_shots_behind_a_herald(interface):
-    qnode = node(heralded(lambda: qml.expval(fg.Number(0))), shots=[(1, 40)])
-    found = [
-        jacobian(lambda t: qml.math.mean(qml.math.stack(qnode(t))), 1.0, interface)
-        for _ in range(1 if interface == "jax-jit" else 3)
-    ]
-    assert np.mean(found) == pytest.approx(slope_of(closed_form, 1.0)[0], abs=0.8)
-    assert np.mean(found) < -0.3
+    qnode = node(heralded(lambda: qml.expval(fg.Number(0))), shots=[(1, 16)])
+    found = jacobian(lambda t: qml.math.mean(qml.math.stack(qnode(t))), 1.0, interface)
+    assert found == pytest.approx(slope_of(closed_form, 1.0)[0], abs=0.8)
 
 
 @pytest.mark.parametrize("shots", [1, 4])

@@ -51,6 +51,7 @@ class Gpsr(JacobianMethod):
     names = ("gpsr", "parameter-shift")
     transform = gpsr
     option_names = Options.names()
+    own_circuit = True
 
     def __init__(self, options: Mapping[str, object]) -> None:
         self.options = Options.parse(options)
