@@ -16,7 +16,7 @@ from ..lowering.native import IGNORED_OPERATIONS
 from ..ops.base import Photonic
 from ..ops.rounding import nearest_unitary
 from ..ops.validation import check_unitary
-from ..tensors import Tensor, is_abstract, is_traced, shape_of
+from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_double
 
 ROTATIONS = {"RX", "RY", "RZ", "PhaseShift"}
 
@@ -103,6 +103,15 @@ def _decompose_once(op: Operator) -> list[Operator]:
     )
 
 
+def _in_double(op: Operator) -> Operator:
+    """Widen half and single precision, in which a decomposition would round its angles."""
+    narrow = [str(getattr(v, "dtype", "")).endswith(("float16", "float32")) for v in op.data]
+    if not any(narrow):
+        return op
+    data = [to_double(value) if flag else value for value, flag in zip(op.data, narrow)]
+    return qml.ops.functions.bind_new_parameters(op, data)
+
+
 def elementary(operations: Iterable[Operator]) -> Iterator[Operator]:
     """Yield the same circuit as CZ, CNOT, global phases and gates on one qubit."""
     for op in operations:
@@ -114,4 +123,4 @@ def elementary(operations: Iterable[Operator]) -> Iterator[Operator]:
         ):
             yield op
         else:
-            yield from elementary(_decompose_once(op))
+            yield from elementary(_decompose_once(_in_double(op)))

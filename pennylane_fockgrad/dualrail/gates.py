@@ -21,7 +21,7 @@ from ..ops.loss import Loss
 from ..ops.rounding import nearest_unitary
 from ..ops.states import FockState
 from ..ops.validation import check_constant, check_fraction, check_unitary
-from ..tensors import Tensor, is_abstract, shape_of, to_numpy
+from ..tensors import Tensor, is_abstract, shape_of, to_double, to_numpy
 from .decompose import ROTATIONS, elementary, is_numpy_constant
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / sqrt(2)
@@ -217,7 +217,9 @@ class OpticsBuilder:
         """
         pairs = [self._flush(qubit) for qubit in self.rails]
         constants = [
-            w * to_numpy(angle) for w, angle in self._global_phase if is_numpy_constant(angle)
+            w * to_double(to_numpy(angle))
+            for w, angle in self._global_phase
+            if is_numpy_constant(angle)
         ]
         for phase in (
             sum(constants),

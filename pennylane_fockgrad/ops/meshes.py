@@ -9,13 +9,12 @@ from functools import lru_cache
 from numbers import Integral
 from typing import cast
 
-import pennylane as qml
-
 from ..errors import FockgradError
 from ..model.steps import Step
 from ..tensors import Tensor, WiresLike
 from .base import Gate
 from .gates import MZI, mzi_steps
+from .templates import MeshType
 
 #: The two positions in `wires` that each MZI joins.
 Pairs = list[tuple[int, int]]
@@ -26,17 +25,11 @@ def _n_mzis(pairs: Callable[..., Pairs], n_wires: int, **settings: Hashable) -> 
     return len(pairs(n_wires, **settings))
 
 
-class Mesh(Gate):
+class Mesh(Gate, metaclass=MeshType):
     """A gate made of one `MZI` on each pair of wires that `pairs` lists."""
 
     param_names = ("weights",)
     grad_method = None
-
-    def __init_subclass__(cls, **options: object) -> None:
-        super().__init_subclass__(**options)
-        # PennyLane's noise transforms open an operation only if `qml.templates` has its name.
-        if not hasattr(qml.templates, cls.__name__):
-            setattr(qml.templates, cls.__name__, cls)
 
     def __init__(self, weights: Tensor, wires: WiresLike = None, **settings: Hashable) -> None:
         super().__init__(weights, wires=wires, **settings)

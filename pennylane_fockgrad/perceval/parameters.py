@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import pennylane as qml
 
 from ..errors import FockgradError, UnsupportedError
-from ..tensors import Tensor, as_tensor, shape_of
+from ..tensors import Tensor, as_tensor, shape_of, to_double
 
 if TYPE_CHECKING:
     import perceval as pcvl
@@ -37,7 +37,7 @@ def _by_name(
         return {}
     if isinstance(given, Mapping):
         values: dict[str, Tensor] = {
-            k.name if hasattr(k, "name") else k: as_tensor(v) for k, v in given.items()
+            k.name if hasattr(k, "name") else k: to_double(as_tensor(v)) for k, v in given.items()
         }
         if unknown := [name for name in values if name not in names]:
             raise FockgradError(
@@ -46,7 +46,7 @@ def _by_name(
             )
         return values
     if isinstance(given, list | tuple):
-        items, found = list(map(as_tensor, given)), f"{len(given)} values"
+        items, found = [to_double(as_tensor(v)) for v in given], f"{len(given)} values"
     else:
         shape = shape_of(given)
         found = f"shape {shape}" if shape else repr(given)

@@ -234,7 +234,8 @@ class Painter:
         steps = self._steps(PHASE, LOSS)
         points = [point for step, point in steps if step.parameter_index == parameter_index]
         style = {"facecolors": "none", "edgecolors": ORANGE, "linewidths": 1.3 * self.stroke}
-        self.ax.scatter(*zip(*points), (1.5 * self.size) ** 2, gid="chosen", zorder=7, **style)
+        if points:  # A global phase has no steps.
+            self.ax.scatter(*zip(*points), (1.5 * self.size) ** 2, gid="chosen", zorder=7, **style)
 
     def frame(self) -> None:
         """Name the wires, and explain the symbols that were used."""

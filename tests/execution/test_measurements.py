@@ -90,7 +90,8 @@ def test_a_vector_of_transmissions_is_per_wire_or_a_batch():
 
     qnode = node(circuit)
     assert qnode([0.2, 0.7]) == pytest.approx(0.7)
-    assert qnode([0.2, 0.7, 0.9]) == pytest.approx([0.2, 0.7, 0.9])
+    with pytest.warns(UserWarning, match=r"\(batch, 1\)"):
+        assert qnode([0.2, 0.7, 0.9]) == pytest.approx([0.2, 0.7, 0.9])
     assert qnode([[0.2, 0.7], [0.1, 0.3]]) == pytest.approx([0.7, 0.3])
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
+import perceval as pcvl
 import pytest
 import sympy
 import torch
@@ -94,6 +95,25 @@ def test_bfloat16_gradients():
     both = jax.jit(jax.value_and_grad(node(coincidences)))(jnp.array(0.25, jnp.bfloat16))
     assert float(both[0]) == pytest.approx(0.770151, abs=1e-6)
     assert float(both[1]) == pytest.approx(slope, rel=1e-2)
+
+
+@pytest.mark.parametrize("narrow", [np.float16, np.float32])
+def test_qubit_circuits_and_imported_ones(narrow):
+    def qubits(x):
+        qml.Hadamard(1)
+        qml.CRX(x, [1, 0])
+        qml.U3(x, x, x, 1)
+        return qml.state()
+
+    def imported(x):
+        splitter = pcvl.BS.H(pcvl.P("theta"), phi_bl=pcvl.P("phi"))
+        fg.from_perceval(splitter, {"theta": x, "phi": x})
+        return qml.probs()
+
+    found = qml.QNode(qubits, qml.device("fockgrad.dualrail", wires=2))(narrow(300.25))
+    assert_allclose(found, qml.QNode(qubits, qml.device("default.qubit", 2))(300.25), atol=1e-11)
+    unitary = fg.unitary(node(imported))
+    assert_allclose(unitary(narrow(300.25)), unitary(300.25), atol=1e-13)
 
 
 def test_mesh_weights_as_a_matrix():

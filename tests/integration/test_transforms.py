@@ -83,6 +83,7 @@ def test_a_source_that_start_cannot_reach_warns():
 
 @pytest.mark.parametrize("mesh", [fg.RectangularMesh, fg.TriangularMesh, fg.LoopMesh])
 @pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_noise_reaches_the_mzis_of_a_mesh(mesh, inverted):
     def circuit(x, by_hand=False):
         fg.FockState([1, 1, 0], range(3))
@@ -110,6 +111,14 @@ def test_other_levels_see_whole_meshes(level):
     qnode = node(lambda: (hom(0.3), GATES["mesh"](), photons(3))[2], 3)
     model = lossy(qml.noise.op_eq(fg.RectangularMesh))
     assert qml.add_noise(qnode, model, level=level)() == pytest.approx(1.8)
+
+
+@pytest.mark.parametrize(("named", "level"), [(fg.RectangularMesh, "user"), (fg.MZI, "device")])
+@pytest.mark.parametrize("condition", [qml.noise.op_eq, qml.noise.op_in])
+def test_a_condition_on_the_other_form_of_a_mesh_warns(named, level, condition):
+    qnode = node(lambda: (hom(0.3), GATES["mesh"](), photons(3))[2], 3)
+    with pytest.warns(UserWarning, match="compared RectangularMesh with MZI.*level='top'"):
+        qml.add_noise(qnode, lossy(condition(named)), level=level)()
 
 
 def test_noise_on_sources_and_measurements():
