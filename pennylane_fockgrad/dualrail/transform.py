@@ -39,10 +39,10 @@ def _qubits(tape: QuantumScript, wires: Qubits) -> list[Hashable]:
     qubits = check_wires("dual_rail", range(wires) if isinstance(wires, Integral) else wires)
     if missing := [wire for wire in used if wire not in qubits]:
         raise WiresError(
-            f"dual_rail: the circuit uses {missing}, which `wires` = {qubits.tolist()} lacks. "
+            f"dual_rail: the circuit uses {missing}, which `wires` = {qubits} lacks. "
             "Add them to `wires`."
         )
-    return qubits.tolist()
+    return qubits
 
 
 def _deferred(tape: QuantumScript) -> QuantumScript:

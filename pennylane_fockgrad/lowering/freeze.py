@@ -21,6 +21,7 @@ from ..ops.observables import DiagonalObservable, parts_of
 from ..readout.outcomes import Outcomes
 from ..recording import unrecorded
 from ..tensors import Tensor, framework_of
+from .powers import Reciprocal
 
 #: Up to this many outcomes are all tabulated by `pin_functions`; of more, this many are drawn.
 _MAX_PINNED = 512
@@ -80,6 +81,8 @@ def pin_functions(circuit: Circuit, factors: Iterable[Factor]) -> None:
     Where the outcomes are few, that is all of them. Otherwise they reveal a later change.
     """
     for factor in factors:
+        if isinstance(factor, TableFactor) and isinstance(factor.table, Reciprocal):
+            pin_functions(circuit, (inner for term, _ in factor.table.operator for inner in term))
         if not (isinstance(factor, TableFactor) and isinstance(factor.table, Table)):
             continue
         function = factor.table.function

@@ -24,7 +24,7 @@ def exponent_of(power: Operator, way_out: str) -> int:
 
 
 @dataclass(frozen=True)
-class _Reciprocal:
+class Reciprocal:
     """The values of the inverse of a diagonal operator on `modes`."""
 
     operator: tuple[tuple[Term, float], ...]
@@ -60,4 +60,4 @@ def inverse(polynomial: Mapping[Term, Tensor]) -> dict[Term, Tensor]:
             raise FockgradError("An observable that is 0 has no negative `exponent`. Drop it.")
         return {(): 1 / polynomial[()].real}
     operator = tuple((term, coefficient.real) for term, coefficient in polynomial.items())
-    return {(TableFactor(modes, _Reciprocal(operator, modes)),): 1.0}
+    return {(TableFactor(modes, Reciprocal(operator, modes)),): 1.0}

@@ -36,9 +36,12 @@ def plain_labels(owner: str, labels: Iterable[Hashable]) -> tuple[Hashable, ...]
     return tuple(_plain_label(owner, label) for label in labels)
 
 
-def check_wires(owner: str, wires: WiresLike, count: int | None = None) -> qml.wires.Wires:
+def check_wires(owner: str, wires: WiresLike, count: int | None = None) -> list[Hashable]:
     """Return `wires` as distinct labels, `count` of them if that is given."""
-    if wires is None:
+    if type(wires) in (list, range) and set(map(type, wires)) == {int}:  # The usual case.
+        if len(set(wires)) == len(wires) and count in (None, len(wires)):
+            return list(wires)
+    elif wires is None:
         raise WiresError(f"{owner}: `wires` is missing. Pass the wires it acts on.")
     shape = getattr(wires, "shape", None)
     if isinstance(wires, list | tuple) or shape is not None:
@@ -58,7 +61,7 @@ def check_wires(owner: str, wires: WiresLike, count: int | None = None) -> qml.w
         )
     if count not in (None, len(labels)):
         raise WiresError(f"{owner}: `wires` must hold {count} label(s), but got {labels.tolist()}.")
-    return labels
+    return labels.tolist()
 
 
 def check_tensor(owner: str, name: str, value: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ def from_perceval(
     """
     experiment = _experiment(circuit)
     size = experiment.circuit_size
-    labels = check_wires("from_perceval", range(size) if wires is None else wires).tolist()
+    labels = check_wires("from_perceval", range(size) if wires is None else wires)
     if len(labels) != size:
         raise WiresError(
             f"from_perceval: `wires` must hold {size} labels, but got {labels}. Pass one for each "

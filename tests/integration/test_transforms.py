@@ -168,6 +168,13 @@ def test_the_noise_of_a_device_is_seen_by_everything():
         fg.derivative(qnode)(0.3)
 
 
+def test_noisy_devices_can_share_a_cache():
+    cache, device = {}, qml.device("fockgrad.fock", wires=2)
+    for t in (0.9, 0.5):
+        qnode = qml.QNode(pair, qml.noise.insert(device, fg.Loss, t), cache=cache)
+        assert qnode(0.3) == pytest.approx(2 * t)
+
+
 def test_zero_noise_extrapolation():
     def circuit():
         fg.FockState([1, 1], [0, 1])

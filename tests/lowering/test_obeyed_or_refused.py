@@ -163,6 +163,22 @@ def test_whole_powers_of_observables(z):
         assert differentiate(qnode)(x) == pytest.approx([-4 * gap * np.sin(1.2), mean])
 
 
+def test_an_inverse_belongs_to_the_moment_of_the_call():
+    class Settings:
+        offset = 1
+
+    def circuit(theta):
+        fg.FockState([1, 0], [0, 1])
+        fg.Beamsplitter(theta, 0.0, [0, 1])
+        return qml.expval(fg.DiagonalObservable(lambda s: s[0] + Settings.offset, 0) ** -1)
+
+    theta = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    value = node(circuit)(theta)
+    Settings.offset = 5
+    value.backward()
+    assert theta.grad.item() == pytest.approx(np.sin(0.6) / 2)
+
+
 def test_the_slope_of_a_multiple_of_a_zeroth_power():
     qnode = node(lambda c: (hom(0.3), qml.expval(qml.s_prod(c, fg.Number(0) ** 0)))[1])
     assert fg.gpsr(qnode)(trainable(0.7)) == pytest.approx(1)
