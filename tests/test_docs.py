@@ -45,4 +45,9 @@ def test_demo(capsys):
     first, last = map(float, re.search(r"fell from (\S+) to (\S+)\.$", output, re.M).groups())
     assert last < 0.01 < first / 50
     assert "future cone" in output
-    assert int(re.search(r"saved (\d+)", output)[1]) > 0
+    textbook, gpsr, edge = map(int, re.findall(r"^  (?:textbook|fg\.).* (\d+)$", output, re.M))
+    assert textbook == 56 * 2 * 4 > gpsr > edge > 0
+    assert float(re.search(r"differ by at most (\S+)\.$", output, re.M)[1]) < 1e-12
+    lines = output.splitlines()
+    assert len(lines) <= 22  # With make's own line and the prompt, it fills one screen.
+    assert max(map(len, lines)) <= 80
