@@ -51,7 +51,7 @@ def main() -> None:
     weights = qml.numpy.array(start, requires_grad=True)
     print("The plan of fg.gpsr, for 4 photons in a mesh on 8 wires:")
     for line in fg.shift_plan(qnodes["fg.gpsr"])(weights).table(max_rows=3).splitlines():
-        print(line if len(line) <= COLUMNS else f"{line[: COLUMNS - 3]}...")
+        print(line if len(line) <= COLUMNS else line.partition(": ")[0])  # Just the bound's name.
     print()
     compare(qnodes, weights)
     print(f"\nTraining for {STEPS} steps with fg.edge_shift:")
