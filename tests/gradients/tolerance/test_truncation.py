@@ -10,7 +10,7 @@ from helpers import INTERFACES, alternating, jacobian, node, trainable
 from numpy.testing import assert_allclose
 
 import pennylane_fockgrad as fg
-from pennylane_fockgrad.gradients.rules import _dirichlet_rule, _modified_rule
+from pennylane_fockgrad.gradients.rules import _dirichlet_rule, modified_rule
 from pennylane_fockgrad.gradients.tolerance.truncation import aliasing_errors
 
 RULES = ["modified", "dirichlet"]
@@ -19,7 +19,7 @@ RULES = ["modified", "dirichlet"]
 @pytest.mark.parametrize("kept", range(6))
 def test_the_aliasing_errors_are_those_of_the_rules(kept):
     k = np.arange(30)
-    for name, rule in zip(RULES, [_modified_rule(kept, 1), _dirichlet_rule(kept, 1, (1,))]):
+    for name, rule in zip(RULES, [modified_rule(kept, 1), _dirichlet_rule(kept, 1, (1,))]):
         answers = np.exp(1j * np.outer(k, rule.nodes[0])) @ rule.weights[0, 0]
         assert_allclose(abs(answers - 1j * k), aliasing_errors(29, name)[kept], atol=1e-12)
 
