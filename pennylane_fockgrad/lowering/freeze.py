@@ -33,14 +33,20 @@ def frozen_value(value: Tensor) -> Tensor:
         return value.copy()
     if type(value) in (list, tuple):
         return type(value)(map(frozen_value, value))
-    return value.clone() if framework_of(value) == "torch" and hasattr(value, "clone") else value
+    framework = framework_of(value)
+    if framework == "autograd":  # Its tracer holds the user's own array.
+        return value * 1
+    return value.clone() if framework == "torch" and hasattr(value, "clone") else value
+
+
+def _is_mutable(value: Tensor) -> bool:
+    return isinstance(value, np.ndarray | list) or framework_of(value) in ("autograd", "torch")
 
 
 def _can_change(op: Operator) -> bool:
     if isinstance(op, DiagonalObservable):
         return callable(op.hyperparameters["values"].function)
-    arrays = (isinstance(v, np.ndarray | list) or framework_of(v) == "torch" for v in op.data)
-    return any(arrays) or any(map(_can_change, parts_of(op)))
+    return any(map(_is_mutable, op.data)) or any(map(_can_change, parts_of(op)))
 
 
 def _frozen_leaf(leaf: object) -> object:

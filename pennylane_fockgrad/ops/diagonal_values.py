@@ -42,8 +42,9 @@ class Table:
                 check_counts(NAME, "values", key, length): real_value(value)
                 for key, value in values.items()
             }
+            numbers = np.fromiter(self.entries.values(), float).tobytes()
             # Python's hash of bytes would differ in a process that unpickles the table.
-            digest = hashlib.blake2b(np.fromiter(self.entries.values(), float), digest_size=16)
+            digest = hashlib.blake2b(numbers, digest_size=16)
             self.token = hash(tuple(self.entries)) ^ int.from_bytes(digest.digest())
         elif callable(values):
             self._set_function(values)

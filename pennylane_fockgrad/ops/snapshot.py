@@ -24,9 +24,11 @@ import pennylane as qml
 #: A copy of one of these would repeat earlier circuits, and their snapshots with them.
 _CIRCUIT_TYPES = (qml.QNode, qml.devices.Device, qml.operation.Operator, qml.tape.QuantumScript)
 
-#: The objects of these packages are immutable, or are handles that a copy would break.
-_SHARED_PACKAGES = {"autograd", "jax", "jaxlib", "numba"}
-_SHARED_PACKAGES |= {"concurrent", "distributed", "multiprocessing", "queue", "threading"}
+#: The objects of these packages are handles, which a copy would break.
+_HANDLE_PACKAGES = {"concurrent", "distributed", "multiprocessing", "queue", "threading"}
+
+#: Those of the others here are immutable.
+_SHARED_PACKAGES = {*_HANDLE_PACKAGES, "autograd", "jax", "jaxlib", "numba"}
 
 _PROTOCOL = 4
 
@@ -86,7 +88,7 @@ class _Pickler(pickle.Pickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, _PROTOCOL)
         self.shared: list[object] = []
-        self.complete = True
+        self.complete = self.portable = True
         self._globals: dict[int, _Globals] = {}
 
     def _share(self, value: object, *, constant: bool) -> tuple[object, ...]:
@@ -125,10 +127,12 @@ class _Pickler(pickle.Pickler):
             return self._share(value, constant=True)
         package = type(value).__module__.partition(".")[0]
         if isinstance(value, _CIRCUIT_TYPES) or package in _SHARED_PACKAGES:
+            self.portable &= package not in _HANDLE_PACKAGES
             return self._share(value, constant=False)
         try:
             reduced = value.__reduce_ex__(_PROTOCOL)
         except Exception:  # Such as a lock or an open file. A class may raise what it likes here.
+            self.portable = False
             return self._share(value, constant=False)
         if isinstance(reduced, str):
             return self._share(value, constant=_is_library(getattr(value, "__module__", None)))
@@ -176,7 +180,7 @@ class _Portable:
 class Snapshot:
     """A callable as it is now, from which a copy can be made after its variables have changed.
 
-    A snapshot can be pickled, even if the callable is a lambda.
+    A snapshot can be pickled, even if the callable is a lambda, unless that reads what cannot be.
 
     Attributes:
         complete: Whether it has met nothing of the user's that it had to leave shared.
@@ -195,6 +199,7 @@ class Snapshot:
         except (pickle.PicklingError, RuntimeError):  # Too deep, or changed by another thread.
             self._data, self._shared, pickler.complete = b"", [function], False
         self.complete = pickler.complete
+        self._fallback = None if pickler.portable else function
         self.token = hash((self._data, *map(id, self._shared)))
 
     def restore(self) -> Any:
@@ -202,5 +207,7 @@ class Snapshot:
         return _Unpickler(self._data, self._shared).load() if self._data else self._shared[0]
 
     def __getstate__(self) -> dict[str, object]:
+        if self._fallback is not None:  # It reads a lock, say, so pickle can only take its name.
+            return vars(self) | {"_data": b"", "_shared": [self._fallback]}
         shared = [_Portable(x) if isinstance(x, ModuleType | CodeType) else x for x in self._shared]
         return vars(self) | {"_shared": shared}

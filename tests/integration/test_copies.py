@@ -6,6 +6,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import helpers
@@ -147,6 +148,25 @@ def test_a_models_copy_reads_its_own_attributes(clone):
     twin = clone(model)
     model.scale, twin.scale = 2.0, 3.0
     assert_allclose([model.qnode(), twin.qnode()], [2, 3])
+
+
+LOCK = threading.Lock()
+
+
+def locked(s):
+    with LOCK:
+        return s[0]
+
+
+def with_lock():
+    hom(0.3)
+    return qml.expval(fg.DiagonalObservable(locked, 0))
+
+
+def test_a_function_that_reads_a_lock_is_pickled_by_name():
+    qnode = node(with_lock, 2)
+    qnode()
+    assert pickled(qnode)() == pytest.approx(1)
 
 
 def test_shifted_tapes(clone):

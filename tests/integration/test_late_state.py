@@ -227,7 +227,7 @@ def with_arrays(theta, given):
 
 
 @pytest.mark.parametrize("interface", INTERFACES)
-@pytest.mark.parametrize("method", ["adjoint", "gpsr", "finite-diff"])
+@pytest.mark.parametrize("method", ["adjoint", "gpsr", fg.edge_shift, "finite-diff"], ids=str)
 def test_constants_changed_in_place(interface, method):
     given = arrays(partial(torch.tensor, dtype=float) if interface == "torch" else np.array)
 
@@ -266,6 +266,18 @@ def test_torch_tensors_changed_in_place_after_the_call():
         c += 1
     (slope,) = torch.autograd.grad(result, x, create_graph=True)
     assert_allclose(torch.autograd.grad(slope, (x, c)), [24 * np.cos(0.6), 2 * SLOPE])
+
+
+@pytest.mark.parametrize("method", ["adjoint", "gpsr", fg.edge_shift, "finite-diff"], ids=str)
+def test_a_trainable_numpy_array_changed_in_place(method):
+    x = trainable(0.3)
+
+    def cost(theta):
+        result = node(split, 2, method)(theta, {(0, 1): 1.0})
+        x[...] = 1.0
+        return result
+
+    assert qml.grad(cost)(x) == pytest.approx(SLOPE, abs=1e-6)
 
 
 def test_a_torch_result_changed_in_place():

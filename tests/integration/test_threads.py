@@ -67,6 +67,14 @@ WORK = {
     "spsa": lambda: jacobian(node(optics, 3, "spsa"), 0.3, "torch"),
     "gpsr": lambda: fg.gpsr(node(optics, 3))(trainable(0.3)),
     "gpsr of a coefficient": lambda: fg.gpsr(node(weighted, 2))(trainable(0.3)),
+    "edge shifts": lambda: jacobian(node(unitary_optics, 2, fg.edge_shift), 0.3, "torch"),
+    "edge tapes": lambda: fg.edge_shift(node(unitary_optics, 2))(trainable(0.3)),
+    "gpsr under torch": lambda: fg.gpsr(node(optics, 3))(torch.tensor(0.3, requires_grad=True)),
+    "metric": lambda: fg.metric_tensor(node(unitary_optics, 2))(trainable(0.3)),
+    "filled shots": lambda: node(optics, 3, shots=9, postselect_mode="fill-shots")(0.3),
+    "qubit shifts": lambda: jacobian(
+        on("dualrail", qubits, diff_method=qml.gradients.param_shift), 0.3, "torch"
+    ),
     "plan": lambda: fg.shift_plan(qml.compile(node(coincidences, 2), basis_set=None))(0.3),
     "derivative": lambda: fg.derivative(node(optics, 3), 2)(0.3),
     "series": lambda: fg.fourier_series(node(optics, 3))(0.3),
