@@ -5,7 +5,6 @@ It is *abstract* if it has no numbers yet, as under `jax.jit`. autoray names the
 value from its class alone, so torch and JAX are touched only when one of their tensors arrives.
 """
 
-import sys
 from collections.abc import Sequence
 from numbers import Number
 from typing import Literal, TypeAlias
@@ -15,7 +14,7 @@ import numpy as np
 import pennylane as qml
 from autograd.tracer import getval, isbox
 
-from .errors import FockgradError
+from .torch_capture import refuse_torch_tracing
 
 #: A number, or an array of any of the four frameworks. It may be traced, so compute on it with
 #: `qml.math`, or leave its framework with `to_numpy`.
@@ -80,22 +79,6 @@ def _numeric(array: np.ndarray) -> np.ndarray:
         array = array.astype(complex)
         return array if array.imag.any() else array.real.copy()
     return array
-
-
-def refuse_torch_tracing() -> None:
-    """Refuse to leave torch while it traces, since it would keep what we compute as a constant."""
-    torch = sys.modules["torch"]
-    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
-    if (
-        torch.jit.is_tracing()
-        or torch.compiler.is_exporting()
-        or (proxies and not torch.compiler.is_compiling() and proxies.get_proxy_mode())
-    ):
-        raise FockgradError(
-            "A photonic circuit cannot be captured by `torch.jit.trace`, `torch.export` or "
-            "`make_fx`, whose graph would repeat this one result for every input. Use "
-            "`torch.compile`, or save the model with `torch.save`."
-        )
 
 
 def to_numpy(value: Tensor) -> np.ndarray:

@@ -19,7 +19,6 @@ from ..errors import FockgradError
 from ..execution.evaluation import evaluate_ahead, evaluate_together
 from ..execution.function import CircuitFunction
 from ..execution.interfaces import interface_of
-from ..execution.interfaces.torch_capture import outside_torch_graphs
 from ..execution.outputs import Outputs
 from ..execution.results import Convert, assemble
 from ..execution.tracking import track
@@ -38,6 +37,7 @@ from ..model.quantities import SUCCESS
 from ..readout.outcomes import check_listing
 from ..recording import unrecorded
 from ..tensors import ResultTree, WiresLike, framework_of, is_abstract
+from ..torch_capture import refuse_torch_tracing, uncompiled
 from .cache_key import with_exact_key
 from .options import Seed, check_config, postselect_mode, randomness
 
@@ -202,7 +202,7 @@ class PhotonicDevice(Device):
                 outputs[function] = found.map(convert)
         return [outputs[function] for function in functions]
 
-    @outside_torch_graphs
+    @uncompiled
     def execute(
         self,
         circuits: QuantumScript | Sequence[QuantumScript],
@@ -211,6 +211,7 @@ class PhotonicDevice(Device):
         """Run one tape or several, and return results that the user's framework can trace."""
         if isinstance(circuits, QuantumScript):
             return self.execute([circuits], execution_config)[0]
+        refuse_torch_tracing()
         config = execution_config or ExecutionConfig(gradient_method=Best.names[0])
         config = self.setup_execution_config(config)
         method, mode = config.device_options.get("method", _NO_GRADIENT), postselect_mode(config)

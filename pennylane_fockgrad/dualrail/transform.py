@@ -19,6 +19,7 @@ from ..ops.detection import RepeatUntilSuccess
 from ..ops.validation import check_wires
 from ..recording import unrecorded
 from ..tensors import ResultTree, unwrap_single
+from ..torch_capture import uncompiled
 from ..transforms import NamedTransform
 from .decompose import has_array_parameter, is_trainable
 from .gates import Noise, OpticsBuilder
@@ -111,6 +112,7 @@ def _encode_one(
     return [_photonic_tape(tape, optics, setting) for setting in settings], postprocess
 
 
+@uncompiled
 def encode(tape: QuantumScript, wires: Qubits, noise: Noise) -> TapesAndPostprocessing:
     """Return the photonic tapes of a qubit tape, and the way from their results to its own."""
     with unrecorded():

@@ -6,6 +6,7 @@ two generators is a short sum, which needs no circuit and no state vector.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 import pennylane as qml
 
 from ..errors import FockgradError
+from ..lowering.freeze import frozen_value
 from ..lowering.lower import Lowered, lower
 from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
@@ -72,6 +74,9 @@ class _Motion(NamedTuple):
                 f"metric_tensor: the circuit has {what}, but the metric is that of a Fock state in "
                 "an interferometer. Use an optimizer that takes plain gradients."
             )
+        # Under `jax.jit` the constants are read again at every call.
+        values = tuple(v if is_traced(v) else frozen_value(v) for v in lowered.values)
+        lowered = replace(lowered, values=values)
         return cls(lowered, [k for k, value in enumerate(lowered.values) if is_traced(value)])
 
     @property

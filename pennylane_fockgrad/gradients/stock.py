@@ -15,6 +15,7 @@ from ..errors import FockgradError, UnsupportedError
 from ..lowering.freeze import frozen_tape
 from ..lowering.lower import lower
 from ..recording import unrecorded
+from ..torch_capture import uncompiled
 from .checks import check_shiftable
 from .options import Options
 from .shift.scalar_tapes import TransformedTapes, scalar_tapes
@@ -56,6 +57,7 @@ def _on_frozen_qubits(stock: Transform) -> Transform:
 
 
 def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
+    @uncompiled
     def transform(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
         parameters = lower(tape).circuit.parameters if carriers == "modes" else ()
         for index in tape.trainable_params:

@@ -12,6 +12,7 @@ from ..errors import FockgradError
 from ..model.circuit import ParameterKind
 from ..model.steps import LOSS, MATRIX, PHASE, Step
 from ..tensors import Tensor, WiresLike, is_abstract, shape_of, to_numpy, whole_number
+from ..torch_capture import uncompiled
 from .validation import check_tensor, check_unitary, check_wires
 
 
@@ -22,7 +23,13 @@ def _exact(value: Tensor) -> Hashable:
     return array.shape, array.dtype.str, array.tobytes()
 
 
-class Photonic(qml.operation.Operator):
+class _Uncompiled(qml.capture.ABCCaptureMeta):
+    """The type of our operator classes, whose checks of arguments `torch.compile` cannot follow."""
+
+    __call__ = uncompiled(qml.capture.ABCCaptureMeta.__call__)
+
+
+class Photonic(qml.operation.Operator, metaclass=_Uncompiled):
     """An operator on optical modes, whose hash covers all that changes a result."""
 
     num_params = 0

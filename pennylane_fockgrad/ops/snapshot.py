@@ -30,6 +30,9 @@ _HANDLE_PACKAGES = {"concurrent", "distributed", "multiprocessing", "queue", "th
 #: Those of the others here are immutable.
 _SHARED_PACKAGES = {*_HANDLE_PACKAGES, "autograd", "jax", "jaxlib", "numba"}
 
+#: A function that calls one of these reads state that its code does not name.
+_UNSEEN_READS = {"eval", "exec", "globals", "open"}
+
 _PROTOCOL = 4
 
 
@@ -103,6 +106,7 @@ class _Pickler(pickle.Pickler):
             return self._share(function, constant=not function.__closure__)
         stand_in = self._globals.setdefault(id(scope), _Globals(module_name))
         variables = {name: scope[name] for name in _global_names(code) if name in scope}
+        self.complete &= _UNSEEN_READS.isdisjoint(_global_names(code))
         parts = code, stand_in, function.__name__, None, function.__closure__
         state = variables, function.__defaults__, function.__kwdefaults__, vars(function)
         return _new_function, parts, state, None, None, _fill_function

@@ -325,3 +325,20 @@ def test_dual_rail_arrays_changed_in_place(interface, method):
         return result
 
     assert jacobian(cost, 0.3, interface) == pytest.approx(-3 * np.sin(0.4), abs=1e-5)
+
+
+def test_a_jitted_metric_keeps_its_arrays():
+    mixing = np.array(0.3)
+
+    def circuit(phi):
+        fg.FockState([1, 0], [0, 1])
+        fg.Beamsplitter(mixing, 0.0, [0, 1])
+        fg.PhaseShifter(phi, 0)
+        return qml.probs()
+
+    def metric(phi):
+        result = fg.metric_tensor(node(circuit, 2))(phi)
+        mixing[...] = 1.0
+        return result
+
+    assert jax.jit(metric)(0.2) == pytest.approx(SLOPE**2 / 4)  # The variance of n0.

@@ -4,7 +4,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from helpers import coincidences, node
+from helpers import coincidences, hom, node
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import pennylane_fockgrad as fg
@@ -41,11 +41,23 @@ def test_tracers_are_refused(device, grad, capture):
     assert layer(theta + 0.2).item() == pytest.approx(0.291927, abs=1e-6)
 
 
-def test_compile_is_right():
-    layer = torch.compile(Layer("fock"), backend="aot_eager")
+def with_numpy(theta):
+    hom(theta)
+    fg.Interferometer(np.eye(2), [0, 1])
+    return qml.expval(fg.DiagonalObservable(lambda s: s == (1, 1), [0, 1]))
+
+
+@pytest.mark.parametrize(("device", "circuit"), [("fock", with_numpy), ("dualrail", rotation)])
+def test_a_compiled_training_step(device, circuit):
+    torch.compiler.reset()
+    qnode = qml.QNode(circuit, qml.device(f"fockgrad.{device}"))
+
+    @torch.compile(backend="aot_eager")
+    def step(theta):
+        (result := qnode(theta)).backward()
+        return result.detach()
+
     for value in (0.3, 0.5):
         theta = torch.tensor(value, dtype=float, requires_grad=True)
-        with torch.no_grad():
-            assert layer(theta).item() == pytest.approx(np.cos(2 * value) ** 2)
-        layer(theta).backward()
+        assert step(theta).item() == pytest.approx(np.cos(2 * value) ** 2)
         assert theta.grad.item() == pytest.approx(-2 * np.sin(4 * value))

@@ -16,10 +16,10 @@ from ...gradients.adjoint import SECOND_ADJOINT
 from ...gradients.base import VjpMethod
 from ...model.arrays import IntArray
 from ...tensors import Tensor, to_numpy
+from ...torch_capture import uncompiled
 from ..evaluation import Evaluation
 from ..function import Active, Axes, CircuitFunction
 from ..outputs import Outputs
-from .torch_capture import outside_torch_graphs
 
 
 def convert(array: np.ndarray, device: torch.device | None = None) -> torch.Tensor:
@@ -64,7 +64,7 @@ class _Derivative(torch.autograd.Function):
         raise FockgradError("torch's forward mode is not supported. Use its reverse mode, or JAX.")
 
     @staticmethod
-    @outside_torch_graphs
+    @uncompiled
     def backward(ctx: FunctionCtx, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         evaluation, values = ctx.evaluation, ctx.values
         active = tuple(range(len(values)))

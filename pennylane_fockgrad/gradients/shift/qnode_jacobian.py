@@ -16,6 +16,7 @@ from ...errors import FockgradError
 from ...lowering.record import is_transformed, record
 from ...lowering.trainable import record_trainable
 from ...tensors import ResultTree, Tensor, framework_of, is_traced
+from ...torch_capture import uncompiled
 from ..checks import check_limits
 from ..options import Options, own_options
 
@@ -98,6 +99,7 @@ class _JacobianQNode(qml.QNode):
             qnode = later(qnode)
         return self._recipe._replace(qnode=qnode)
 
+    @uncompiled
     def __call__(self, *args: Tensor, **kwargs: object) -> ResultTree:
         transform, qnode, _, options, _, takes = self._whole_recipe()
         frameworks = set(map(framework_of, args))

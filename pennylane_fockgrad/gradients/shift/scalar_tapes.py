@@ -18,6 +18,7 @@ from ...ops.base import Photonic
 from ...ops.observables import parts_of
 from ...recording import unrecorded
 from ...tensors import ResultTree, is_traced, shape_of, stack_trees
+from ...torch_capture import uncompiled
 
 #: An operation, and which of its parameters are trainable.
 Flagged: TypeAlias = tuple[Operator, list[bool]]
@@ -136,6 +137,7 @@ def trains_batch(tape: QuantumScript) -> bool:
     return any(a and b for op, flags in operations if op.data for a, b in zip(flags, _batched(op)))
 
 
+@uncompiled
 def scalar_tapes(tape: QuantumScript, *_: object, **__: object) -> TransformedTapes:
     """Split trainable meshes into MZIs, and a trainable batch into one tape for each sample."""
     tape = frozen_tape(native_tape(tape))  # The shifted tapes may run much later.
