@@ -8,6 +8,7 @@ nav:
   - Getting started: index.md
   - Conventions: conventions.md
   - Gradients: gradients.md
+  - Edge shifts: edge-shifts.md
   - Shot budgets: shot-budgets.md
   - Shorter rules: tolerance.md
   - Optimizers: optimizers.md

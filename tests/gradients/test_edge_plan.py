@@ -52,7 +52,8 @@ def test_the_tracker_counts_the_plan_at_any_depth(m, depth, observable, circuits
 
 
 @pytest.mark.parametrize(
-    ("m", "depth", "counts"), [(8, 1, (448, 304, 72)), (20, 2, (15200, 12720, 480))]
+    ("m", "depth", "counts"),
+    [(8, 1, (448, 304, 72)), (12, 2, (3168, 2656, 168)), (20, 2, (15200, 12720, 480))],
 )
 def test_the_plan_has_all_three_counts(m, depth, counts):
     qnode, w = meshes(m, depth, generic(m))
@@ -123,6 +124,7 @@ def unequal_sources():
         (photons((2, 2, 0)), [8, 8, 8]),
         (lossy([0.8, 0.8, 0.1]), [4, 3, 3]),
         (lossy([0.8, 0.5, 1.0]), [8, 3, 3]),
+        (lambda: (photons(g2=0.1)(), fg.Loss(0.5, [0])), [16, 8, 8]),
         (unequal_sources, [8, 4, 8]),
     ],
 )
@@ -238,6 +240,19 @@ def test_no_probe_sends_light_into_a_loss_that_the_circuit_leaves_dark():
     assert_allclose(
         qml.jacobian(qnode)(trainable([0.3])), oracle.jacobian(qnode, [0.3]), atol=1e-10
     )
+
+
+def test_no_probe_lights_a_wire_that_is_prepared_later():
+    def function(x):
+        fg.FockState([1], [0])
+        fg.Coupler([1, 2])
+        fg.Beamsplitter(x[0], 0.0, [0, 1])
+        fg.Herald([0], [0])
+        fg.FockState([1, 0], [0, 2])
+        return fg.success_probability()
+
+    found = fg.edge_shift(node(function), edge="source")(trainable([0.3]))
+    assert found == pytest.approx([np.sin(0.6)])
 
 
 @pytest.mark.parametrize("edge", ["source", "detector"])

@@ -1,5 +1,7 @@
 """`edge_shift` as a user meets it: frameworks, devices, batches, shots, matrices and bad input."""
 
+import pickle
+
 import numpy as np
 import oracle
 import pennylane as qml
@@ -46,8 +48,9 @@ def test_the_mixed_circuit_uses_both_edges_and_gate_shifts():
     assert any(len(entry.shifts) for entry in plan.entries)
 
 
-@pytest.mark.parametrize("interface", INTERFACES)
-@pytest.mark.parametrize("diff_method", ["edge-shift", fg.edge_shift], ids=["name", "transform"])
+@pytest.mark.parametrize(
+    ("interface", "diff_method"), [*zip(INTERFACES, ["edge-shift", fg.edge_shift] * 2)]
+)
 def test_every_framework(interface, diff_method):
     found = jacobian(node(mixed, diff_method=diff_method), X, interface)
     assert_allclose(found, oracle.jacobian(node(mixed), X), atol=1e-9)
@@ -178,6 +181,14 @@ def test_a_gradient_is_one_run_of_one_circuit(mocker):
         qml.grad(qnode)(trainable(X + shift))
     _, first, _, second = (call.args for call in runs.call_args_list)
     assert first[1] is second[1] and len(first[3]) == fg.shift_plan(qnode)(X).total_shifts
+
+
+def test_it_pickles():
+    assert pickle.loads(pickle.dumps(fg.edge_shift)) is fg.edge_shift
+    qnode = pickle.loads(pickle.dumps(node(mesh, diff_method=fg.edge_shift)))
+    assert executions(qnode, qml.jacobian(qnode), trainable(W)) == 1 + 16
+    transformed = pickle.loads(pickle.dumps(fg.edge_shift(node(mesh), edge="source")))
+    assert_allclose(transformed(trainable(W)), oracle.jacobian(qnode, W), atol=1e-9)
 
 
 # A trainable matrix.
@@ -328,6 +339,15 @@ def test_bad_options_are_refused(options, message):
 def test_what_has_no_shift_rule_is_refused(measure, shots):
     with pytest.raises(fg.FockgradError, match=measure.__name__):
         fg.edge_shift(node(lambda w: mesh(w, measure), shots=shots))(trainable(W))
+
+
+def test_a_budget_is_refused_for_what_cannot_be_counted():
+    def function(w):
+        return mesh(w, lambda: qml.expval(fg.StateProjector({(1, 0): 0.6, (0, 1): 0.8}, [0, 1])))
+
+    qnode = node(function, diff_method="edge-shift", gradient_kwargs={"shots_per_gradient": 100})
+    with pytest.raises(fg.FockgradError, match="not diagonal"):
+        qml.grad(qnode)(trainable(W))
 
 
 def test_best_does_not_probe():

@@ -170,8 +170,7 @@ class Geometry:
             if self._losses[mode] is None:
                 self._unequal.add(step.parameter_index)
         elif position == self.barrier:
-            self._closed["a detection lies between"] = mask_of(list(self._unmixed))
-            self._unmixed.clear()
+            self._pass_barrier()
         elif step.kind == SOURCE and self.edge == "source" and mode in self._unmixed:
             self.outside.add(position)
             self.outer_losses[mode] = ()
@@ -181,6 +180,16 @@ class Geometry:
             self._unmixed.discard(mode)  # A loss ahead of a source is no output loss.
         elif step.kind == HERALD and self.edge == "detector" and mode in self._unmixed:
             self.outside.add(position)
+
+    def _pass_barrier(self) -> None:
+        closed = mask_of(list(self._unmixed))
+        if (
+            self.edge == "source"
+        ):  # A mode that is still dark may yet be prepared, and must stay so.
+            inputs = mask_of([source.mode for source in self._circuit.sources])
+            closed |= union(cone for cone in self._cone if not cone & inputs)
+        self._closed["a detection lies between"] = closed
+        self._unmixed.clear()
 
     def _mix(self, step: Step) -> None:
         self._unmixed.difference_update(step.modes)

@@ -48,7 +48,8 @@ def pair_rule(degree: int, symmetric: bool) -> PairRule:
     along = modified_rule(degree // 2, 4) if symmetric else modified_rule(degree, 2)
     angles, weights = along.nodes[0], along.weights[0, 0]
     phases = np.repeat([0, np.pi / 2], len(angles))
-    return PairRule(np.tile(angles, 2), phases, np.outer([1, -1j], weights).ravel(), reason)
+    both = np.concatenate([weights, -1j * weights], dtype=complex)
+    return PairRule(np.tile(angles, 2), phases, both, reason)
 
 
 class PairRules(Protocol):

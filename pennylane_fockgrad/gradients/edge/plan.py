@@ -29,6 +29,15 @@ class ProbedPair(NamedTuple):
         wires: The two wires.
         circuits: How many circuits it takes.
         reason: What decided that number, in words.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"), diff_method="edge-shift")
+        ... def photons(weights):
+        ...     fg.FockState([1, 0, 1, 0], wires=range(4))
+        ...     fg.RectangularMesh(weights, wires=range(4))
+        ...     return qml.expval(fg.Number(0))
+        >>> fg.shift_plan(photons, edge="detector")(np.ones((6, 2))).pairs[0]
+        ProbedPair(edge='detector', wires=(0, 1), circuits=3, reason='degree 1')
     """
 
     edge: Edge
@@ -44,6 +53,16 @@ class EdgePlan(ShiftPlan):
     Attributes:
         pairs: The pairs that are probed. All parameters share their circuits.
         gpsr_shifts: The circuits that `gpsr` would take, leaving out any trainable matrix.
+
+    Examples:
+        >>> @qml.qnode(qml.device("fockgrad.fock"), diff_method="edge-shift")
+        ... def photons(weights):
+        ...     fg.FockState([1, 0, 1, 0], wires=range(4))
+        ...     fg.RectangularMesh(weights, wires=range(4))
+        ...     return qml.expval(fg.Number(0))
+        >>> plan = fg.shift_plan(photons, edge="detector")(np.ones((6, 2)))
+        >>> len(plan.pairs), plan.total_shifts, plan.gpsr_shifts
+        (3, 9, 12)
     """
 
     pairs: tuple[ProbedPair, ...]
