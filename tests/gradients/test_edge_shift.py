@@ -160,6 +160,9 @@ def test_the_dual_rail_device():
         counts.append(executions(qnode, qml.grad(qnode), x))
     assert counts[0] < counts[1] / 2
     assert_allclose(fg.edge_shift(qnode)(x), expected, atol=1e-10)
+    device = qml.device("fockgrad.dualrail", seed=3, transmission=0.9)
+    sampled = qml.QNode(function, device, diff_method="edge-shift", shots=10**5)
+    assert_allclose(qml.grad(sampled)(x), expected, atol=0.03)
 
 
 def test_the_perceval_device():
@@ -301,6 +304,11 @@ def test_shots_needed_gives_the_largest_error(allocation):
     units = zip(np.eye(len(tapes)), tapes)
     variances = sum(np.square(join(list(unit))) / each.shots.total_shots for unit, each in units)
     assert 0.5 * np.sqrt(variances.max()) == pytest.approx(0.002, rel=1e-3)
+
+
+def test_the_sampler_runs_the_probes():
+    qnode = node(number, None, "edge-shift", 20_000, device={"engine": "sampler"})
+    assert_allclose(qml.grad(qnode)(trainable(W)), oracle.jacobian(node(number), W), atol=0.03)
 
 
 def test_a_shot_vector():

@@ -44,7 +44,8 @@ def pair_rule(degree: int, symmetric: bool) -> PairRule:
     reason = f"degree {degree}" + (", and a swap changes nothing" if symmetric else "")
     if degree == 1 and not symmetric:
         phases = 2 * np.pi * np.arange(3) / 3
-        return PairRule(np.full(3, np.pi / 4), phases, 4 / 3 * np.exp(-1j * phases), reason)
+        turns = np.exp(-1j * phases).astype(complex)
+        return PairRule(np.full(3, np.pi / 4), phases, 4 / 3 * turns, reason)
     along = modified_rule(degree // 2, 4) if symmetric else modified_rule(degree, 2)
     angles, weights = along.nodes[0], along.weights[0, 0]
     phases = np.repeat([0, np.pi / 2], len(angles))
