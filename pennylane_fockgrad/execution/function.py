@@ -17,7 +17,7 @@ from ..errors import FockgradError
 from ..gradients.base import GradientMethod, JacobianMethod, VjpMethod
 from ..gradients.cost import GradientCost
 from ..gradients.request import GradientRequest
-from ..lowering.freeze import frozen_value, pin_functions
+from ..lowering.freeze import frozen_value
 from ..lowering.lower import Lowered
 from ..lowering.parameters import is_batched, parameter_vectors
 from ..model.arrays import FloatArray, IntArray
@@ -118,9 +118,8 @@ class CircuitFunction:
             self.values.append(part)
 
     def freeze(self) -> None:
-        """Stop following the user's arrays and functions, before a framework keeps this."""
+        """Stop following the user's arrays, before a framework keeps this."""
         self._constants = frozen_value(self._constants)
-        pin_functions(self.circuit, (f for quantity in self.quantities for f in quantity.factors))
 
     # Its arguments and outputs.
 

@@ -5,7 +5,6 @@ functions run later. Whatever is kept for them goes through here first.
 """
 
 import copy
-from collections.abc import Iterable
 
 import numpy as np
 import pennylane as qml
@@ -14,16 +13,14 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ..model.circuit import Circuit
-from ..model.factors import Factor, TableFactor
 from ..ops.diagonal_values import Table
 from ..ops.frozen_function import FrozenFunction
 from ..ops.observables import DiagonalObservable, parts_of
 from ..readout.outcomes import Outcomes
 from ..recording import unrecorded
 from ..tensors import Tensor, framework_of
-from .powers import Reciprocal
 
-#: Up to this many outcomes are all tabulated by `pin_functions`; of more, this many are drawn.
+#: Up to this many outcomes are all tabulated by `frozen_table`; of more, this many are drawn.
 _MAX_PINNED = 512
 
 
@@ -81,20 +78,16 @@ def frozen_tape(tape: QuantumScript) -> QuantumScript:
     return QuantumScript(operations, measurements, tape.shots, tape.trainable_params)
 
 
-def pin_functions(circuit: Circuit, factors: Iterable[Factor]) -> None:
-    """Read some values now from each function whose snapshot cannot hold all of its state.
+def frozen_table(table: Table, circuit: Circuit, modes: tuple[int, ...]) -> Table:
+    """Return the table of an observable on `modes`, with the values that it has now.
 
-    Where the outcomes are few, that is all of them. Otherwise they reveal a later change.
+    If no snapshot can hold all of its function's state, some values are read at once. Where the
+    outcomes are few, that is all of them. Otherwise they reveal a later change.
     """
-    for factor in factors:
-        if isinstance(factor, TableFactor) and isinstance(factor.table, Reciprocal):
-            pin_functions(circuit, (inner for term, _ in factor.table.operator for inner in term))
-        if not (isinstance(factor, TableFactor) and isinstance(factor.table, Table)):
-            continue
-        function = factor.table.function
-        if not isinstance(function, FrozenFunction) or function.snapshot.complete:
-            continue
-        outcomes = Outcomes(circuit, factor.modes)
+    table = table.frozen()
+    function = table.function
+    if isinstance(function, FrozenFunction) and function.needs_values:
+        outcomes = Outcomes(circuit, modes)
         if outcomes.estimate <= _MAX_PINNED:
             readings = outcomes.table
         else:
@@ -102,3 +95,4 @@ def pin_functions(circuit: Circuit, factors: Iterable[Factor]) -> None:
             drawn = rng.multinomial(rng.choice(outcomes.totals, _MAX_PINNED), even)
             readings = np.minimum(drawn, outcomes.caps)
         function.remember(map(tuple, readings.tolist()))
+    return table

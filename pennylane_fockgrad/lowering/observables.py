@@ -29,6 +29,7 @@ from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_double, to_numpy
 from . import cv_ops
 from .build import modes_of_wires
+from .freeze import frozen_table
 from .hermitian import is_hermitian
 from .native import is_labelled
 from .powers import exponent_of, inverse
@@ -99,7 +100,7 @@ def _leaf(op: observables.Observable, circuit: Circuit) -> Polynomial:
     if isinstance(op, observables.Parity):
         return {(ParityFactor(modes),): 1.0}
     if isinstance(op, observables.DiagonalObservable):
-        return {(TableFactor(modes, settings["values"].frozen()),): 1.0}
+        return {(TableFactor(modes, frozen_table(settings["values"], circuit, modes)),): 1.0}
     if isinstance(op, observables.BoseObservable):
         return _bose(modes, settings["sentence"])
     terms = settings["amplitudes"]

@@ -90,10 +90,13 @@ class FrozenFunction:
             known.update(islice(found.items(), max(_MAX_KNOWN - len(known), 0)))
         return [found[key] if key in found else known[key] for key in keys]
 
+    @property
+    def needs_values(self) -> bool:
+        """Whether its state could still change unnoticed, until it is told to `remember` some."""
+        return not (self.snapshot.complete or self._known)
+
     def remember(self, keys: Iterable[Pattern]) -> None:
         """Learn the values of `keys`, which need not occur, so the function may fail on any."""
-        if self._known:
-            return
         function = self._function()
         with np.errstate(all="ignore"):
             for key in keys:

@@ -239,8 +239,9 @@ def test_constants_changed_in_place(interface, method):
     assert jacobian(cost, 0.3, interface) == pytest.approx(np.sin(0.8), abs=1e-6)
 
 
-def test_the_tapes_of_gpsr_keep_their_arrays_and_functions(monkeypatch):
-    given, (values, change) = arrays(np.array), reading_wire_0("closure", monkeypatch)
+@pytest.mark.parametrize("kind", ["closure", "class attribute"])
+def test_the_tapes_of_gpsr_keep_their_arrays_and_functions(kind, monkeypatch):
+    given, (values, change) = arrays(np.array), reading_wire_0(kind, monkeypatch)
     tape = qml.tape.make_qscript(with_arrays)(0.3, given)
     other = qml.expval(qml.s_prod(given.c, fg.DiagonalObservable(values, [0, 1])))
     tapes, combine = fg.gpsr(
