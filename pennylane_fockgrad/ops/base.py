@@ -57,6 +57,21 @@ class Photonic(qml.operation.Operator, metaclass=_Uncompiled):
         """Return what in its parameters' values changes its steps, for the cache of circuits."""
         return None
 
+    def label_details(self) -> Sequence[str]:
+        """Return the settings that PennyLane's drawers show. `labels.py` formats them."""
+        return ()
+
+    def label(
+        self,
+        decimals: int | None = None,
+        base_label: str | None = None,
+        cache: dict[str, object] | None = None,
+    ) -> str:
+        """Return the text for `qml.draw`: the name, any parameters, and the `label_details`."""
+        text = qml.operation.Operator.label(self, decimals, base_label, cache)
+        details = self.label_details()
+        return text + "\n(" + ",\n".join(details) + ")" if details else text
+
 
 class _NoGeneratorError(FockgradError, qml.exceptions.GeneratorUndefinedError):
     """It is also the error by which PennyLane learns that a gate has no generator."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..model.conditions import Condition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
 from ..tensors import WiresLike
+from . import labels
 from .base import Photonic
 from .validation import check_counts, check_wires
 
@@ -110,6 +111,9 @@ class Herald(Conditioning, qml.operation.Operation):
             wires=wires, pattern=check_counts("Herald", "pattern", pattern, len(wires))
         )
 
+    def label_details(self) -> list[str]:
+        return [labels.per_wire(self.hyperparameters["pattern"], self.wires)]
+
 
 class PostSelection(Conditioning):
     """An operation that keeps runs by the final readings of its wires, which stay measured."""
@@ -146,6 +150,9 @@ class PostSelect(PostSelection, qml.operation.Operation):
 
     def condition(self, modes: tuple[int, ...]) -> Condition:
         return TotalCondition(modes, self.hyperparameters["total"])
+
+    def label_details(self) -> list[str]:
+        return [self.condition(()).label.replace(" ", "")]
 
 
 class RepeatUntilSuccess(Conditioning):

@@ -12,6 +12,7 @@ from pennylane.operation import Operator
 
 from ..model.arrays import Pattern
 from ..tensors import WiresLike
+from . import labels
 from .base import Photonic
 from .diagonal_values import Table
 from .normal_order import hermitian_words
@@ -73,6 +74,9 @@ class FockProjector(Observable):
         name = "FockProjector"
         wires = check_wires(name, wires)
         super().__init__(wires=wires, pattern=check_counts(name, "pattern", pattern, len(wires)))
+
+    def label_details(self) -> list[str]:
+        return [labels.per_wire(self.hyperparameters["pattern"], self.wires)]
 
 
 class Parity(Observable):
@@ -155,6 +159,9 @@ class StateProjector(Observable):
         name = "StateProjector"
         wires = check_wires(name, wires)
         super().__init__(wires=wires, amplitudes=check_superposition(name, amplitudes, len(wires)))
+
+    def label_details(self) -> list[str]:
+        return [labels.superposition(self.hyperparameters["amplitudes"], self.wires)]
 
 
 class BoseObservable(Observable):

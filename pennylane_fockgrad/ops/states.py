@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..errors import UnsupportedError
 from ..model.arrays import Pattern
 from ..tensors import WiresLike
+from . import labels
 from .base import Photonic
 from .validation import (
     check_constant,
@@ -21,8 +22,6 @@ from .validation import (
 
 class Preparation(Photonic, qml.operation.StatePrepBase):
     """A source. PennyLane's transforms put noise after leading ones, and never fold them."""
-
-    label = qml.operation.Operation.label
 
     def state_vector(self, wire_order: WiresLike = None) -> NoReturn:
         """Undefined: PennyLane's state vectors are those of qubits."""
@@ -72,6 +71,9 @@ class FockState(Preparation):
             g2=_fraction("g2", g2, 0.5),
         )
 
+    def label_details(self) -> list[str]:
+        return [labels.per_wire(self.hyperparameters["occupations"], self.wires)]
+
 
 def _fraction(name: str, value: object, top: float) -> float:
     if isinstance(value, float) and 0 <= value <= top:
@@ -104,3 +106,6 @@ class FockSuperposition(Preparation):
         name = "FockSuperposition"
         wires = check_wires(name, wires)
         super().__init__(wires=wires, amplitudes=check_superposition(name, amplitudes, len(wires)))
+
+    def label_details(self) -> list[str]:
+        return [labels.superposition(self.hyperparameters["amplitudes"], self.wires)]
