@@ -1,6 +1,6 @@
 """The base classes of our operators: `Photonic` for all, and `Gate` for optical elements."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import groupby
 from math import prod
 from typing import ClassVar, NoReturn
@@ -65,7 +65,7 @@ class Photonic(qml.operation.Operator, metaclass=_Uncompiled):
         self,
         decimals: int | None = None,
         base_label: str | None = None,
-        cache: dict[str, object] | None = None,
+        cache: Mapping[str, object] | None = None,
     ) -> str:
         """Return the text for `qml.draw`: the name, any parameters, and the `label_details`."""
         text = qml.operation.Operator.label(self, decimals, base_label, cache)
