@@ -16,6 +16,7 @@ from .split_terms import split_terms
 
 _TERM_TIME = 1e3  # What it is worth to not multiply out and sort one more term.
 _MAX_TERMS = 2e6  # Beyond this, means are never split.
+_CANCELLATION_TIME = 1e10  # What it is worth to not expand an observable that may cancel.
 
 #: Some of a request's quantities, by their position in it.
 Group = dict[int, Quantity]
@@ -54,6 +55,12 @@ def _best(request: Request, options: Iterable[Assignment | None]) -> Assignment 
     return min(filter(None, options), key=order, default=None)
 
 
+def _handicap(solvers: Iterable[Solver], group: Group) -> float:
+    """Return the nanoseconds worth spending on solvers that do not expand the observables."""
+    expands = any(solver.expands for solver in solvers)
+    return _CANCELLATION_TIME * (expands and any(each.may_cancel for each in group.values()))
+
+
 def _joint(
     request: Request, circuit: Circuit, group: Group, kinds: Sequence[type[Solver]]
 ) -> Assignment | None:
@@ -68,7 +75,8 @@ def _joint(
             solving, reading = solver.cost(request.gradient), maps_cost(circuit, solver, ordered)
             cost = Cost(solving.time + reading.time, solving.memory + reading.memory)
             part = Part(solver, partial(build_maps, circuit, solver, group))
-            options.append(Assignment(cost.time + solver.handicap, cost, [part]))
+            score = cost.time + solver.handicap + _handicap([solver], group)
+            options.append(Assignment(score, cost, [part]))
     return _best(request, options)
 
 
@@ -79,7 +87,8 @@ def _termwise(request: Request, group: Group, herald_projectors: bool) -> Assign
     for part in parts:
         cost = part.solver.cost(request.gradient)
         shares.append(Assignment(cost.time, cost, [part]))
-    return _total(shares)
+    found, handicap = _total(shares), _handicap((part.solver for part in parts), group)
+    return found and found._replace(score=found.score + handicap)
 
 
 def _diagonal(request: Request, group: Group) -> Assignment | None:

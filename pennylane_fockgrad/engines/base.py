@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from ..model.arrays import ComplexArray, FloatArray, IntArray
-from ..model.backend import RESOLUTION, RunResult
+from ..model.backend import ROUNDING, RunResult
 from ..model.circuit import Circuit
 from ..model.features import Features, features_of
 from ..model.limits import Limits
@@ -88,7 +88,7 @@ class Engine(ABC, Generic[Result]):
         reversible: Whether it has `vjp_tasks`.
         name: What to call it in messages and progress bars. No logic may depend on it.
         cost: Its predicted cost.
-        resolution: The least success probability that it can tell from 0.
+        noise: The largest absolute error that rounding may leave in a probability.
         threaded: Whether one task spreads a batch over the threads by itself.
     """
 
@@ -96,7 +96,7 @@ class Engine(ABC, Generic[Result]):
     reversible: ClassVar[bool] = False
     name: str
     cost: Cost
-    resolution = RESOLUTION
+    noise = ROUNDING
     threaded = True
 
     def __init__(self, request: Request) -> None:
@@ -128,6 +128,10 @@ class Engine(ABC, Generic[Result]):
 
     def check(self) -> None:
         """Raise `LimitError` if the result would be inaccurate."""
+
+    def perturbed(self) -> "AnyEngine | None":
+        """Return a copy that makes a few more rounding errors at every step, if it can."""
+        return None
 
     @abstractmethod
     def tasks(
@@ -168,7 +172,9 @@ class Solver(ABC):
         knows: The features that it takes into account. By default there are none.
         coherent: Whether it gives amplitudes, and not probabilities.
         reversible: Whether `solve` gives a reverse pass.
-        resolution: The least success probability that it can tell from 0.
+        noise: The largest absolute error that rounding may leave in a probability.
+        expands: Whether results are alternating sums of its terms, and not means of eigenvalues.
+        reads_loss: Whether `T` must have rows for the lost light, after those of the modes.
         threaded: Whether it spreads a batch over the threads by itself.
         complete: Whether its probabilities add up to 1.
         modes: The columns of `table`. A negative one stands for light that nothing reads.
@@ -180,7 +186,9 @@ class Solver(ABC):
     knows: ClassVar[Features] = frozenset()
     coherent: ClassVar[bool] = False
     reversible: ClassVar[bool] = True
-    resolution: ClassVar[float] = RESOLUTION
+    noise: ClassVar[float] = ROUNDING
+    expands: ClassVar[bool] = False
+    reads_loss: ClassVar[bool] = False
     threaded: ClassVar[bool] = False
     complete = False
     modes: tuple[int, ...] = ()
@@ -225,6 +233,10 @@ class Solver(ABC):
 
         The second result is their reverse pass, which may be called only with `gradient`.
         """
+
+    def magnitudes(self, T: ComplexArray, values: np.ndarray) -> FloatArray:
+        """Return the size of what was summed for each of `values`, which bounds its rounding."""
+        return abs(values)
 
     def vjp(self, T: ComplexArray, cotangent: np.ndarray) -> ComplexArray:
         """Return the cotangent of `T`, for callers that do not need the vectors."""

@@ -4,8 +4,9 @@ They do all that solvers have in common: the transfer matrices, the readout, and
 through both.
 """
 
+import copy
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from ..errors import LimitError
 from ..model.arrays import FloatArray, IntArray, Pattern
-from ..model.backend import RunResult
+from ..model.backend import ROUNDING, RunResult
 from ..model.lazy import unlocked_property
 from ..model.quantities import Samples
 from ..readout.exact import Patterns, Readings
@@ -24,6 +25,8 @@ from .assignment import Assignment, assign, assign_one
 from .base import AnyEngine, Cost, Engine, Request, Solver, Task
 from .linear_maps import is_direct
 from .tasks import SAMPLED_TASKS, chunks, concatenated, task_rng
+
+_CANCELLATION_TOLERANCE = 1e-8
 
 #: One array of shape (vectors, shot entries, width) for each quantity.
 Arrays: TypeAlias = list[np.ndarray]
@@ -37,15 +40,16 @@ class _SolverEngine(Engine[Arrays]):
 
     def __init__(self, request: Request, assignment: Assignment) -> None:
         super().__init__(request)
-        self.assignment, self.program = assignment, transfer.program_of(request.circuit)
-        self.solvers = [part.solver for part in assignment.parts]
+        self.assignment, self.solvers = assignment, [part.solver for part in assignment.parts]
+        sites = request.circuit.loss_sites * any(solver.reads_loss for solver in self.solvers)
+        self.program = transfer.program_of(request.circuit)._replace(keeps_loss=bool(sites))
         self.name = " and ".join(sorted({s.name for s in self.solvers if s.name})) or "moments"
-        self.resolution = max((s.resolution for s in self.solvers), default=self.resolution)
+        self.noise = max((solver.noise for solver in self.solvers), default=self.noise)
         self.threaded = all(solver.threaded for solver in self.solvers)
         modes, sources = self.program.shape
         self.cost = Cost(
             assignment.cost.time + self.program.cost * (1 + 3 * request.gradient),
-            assignment.cost.memory + 16 * modes * sources,
+            assignment.cost.memory + 16 * (modes + 3 * sites) * sources,
         )
 
     @classmethod
@@ -81,16 +85,39 @@ def _check_total(solver: Solver, photons: Pattern, values: np.ndarray) -> None:
             )
 
 
+def _check_cancellation(found: FloatArray, summed: FloatArray) -> None:
+    """Refuse means that are lost in the rounding of the terms that were `summed` for them."""
+    if not (ROUNDING * summed <= _CANCELLATION_TOLERANCE * np.maximum(abs(found), 1)).all():
+        raise LimitError(
+            f"The `observable` was expanded into terms of {summed.max():.0e}, which cancel to "
+            f"{abs(found).min():.0e}, so rounding spoils its mean. Use engine='slos', which takes "
+            "it as a whole, or estimate it with shots."
+        )
+
+
 def _evaluate(
-    program: transfer.Program, photons: Pattern, parts: _Built, parameters: FloatArray
+    program: transfer.Program,
+    photons: Pattern,
+    parts: _Built,
+    cancelling: Collection[int],
+    parameters: FloatArray,
 ) -> Arrays:
+    """Return the quantities, checking those at the positions `cancelling` for lost digits."""
     T, found = transfer.matrices(program, parameters), dict[int, np.ndarray]()
+    summed = dict.fromkeys(cancelling, np.zeros(1))
     for solver, maps in parts:
         values, _ = solver.solve(T, False)
         _check_total(solver, photons, values)
+        if program.perturbed and solver.expands:  # Noise in T alone may round away in such sums.
+            values = values + ROUNDING * solver.magnitudes(T, values)
         for index, each in maps.items():
             share = each.apply(values)
             found[index] = found[index] + share if index in found else share
+            if index in summed and isinstance(each, LinearMap):
+                absolute = LinearMap(*map(abs, each.matrices))
+                summed[index] = summed[index] + absolute.apply(solver.magnitudes(T, values))
+    for index, terms in summed.items():
+        _check_cancellation(found[index], terms)
     return [found[index][:, None] for index in range(len(found))]
 
 
@@ -121,6 +148,8 @@ class ExactEngine(_SolverEngine):
     def __init__(self, request: Request, assignment: Assignment) -> None:
         super().__init__(request, assignment)
         self.cost = Cost(self.cost.time, max(self.cost.memory, request.output_bytes))
+        expands = any(solver.expands for solver in self.solvers)
+        self._cancelling = [k for k, q in enumerate(request.quantities) if expands and q.may_cancel]
 
     @classmethod
     def supports(cls, request: Request) -> bool:
@@ -130,6 +159,11 @@ class ExactEngine(_SolverEngine):
     def score(self) -> float:
         return self.assignment.score
 
+    def perturbed(self) -> AnyEngine:
+        engine = copy.copy(self)
+        engine.program, engine._built = self.program._replace(perturbed=True), self._built
+        return engine
+
     @unlocked_property
     def _built(self) -> _Built:
         return [(part.solver, part.build()) for part in self.assignment.parts]
@@ -137,12 +171,16 @@ class ExactEngine(_SolverEngine):
     def tasks(
         self, parameters: FloatArray, shots: IntArray | None, seed: int, pieces: int
     ) -> list[Task[Arrays]]:
-        run = partial(_evaluate, self.program, self.request.circuit.photons, self._built)
+        photons = self.request.circuit.photons
+        run = partial(_evaluate, self.program, photons, self._built, self._cancelling)
         return [partial(run, parameters[c]) for c in chunks(len(parameters), self.cost, pieces)]
 
     def vjp_tasks(
         self, parameters: FloatArray, cotangents: Sequence[FloatArray], pieces: int
     ) -> list[Task[FloatArray]]:
+        if self._cancelling:  # The values may have come from solvers that do not expand them.
+            for task in self.tasks(parameters, None, 0, 1):
+                task()
         run = partial(_vjp, self.program, self._built)
         return [
             partial(run, parameters[chunk], [cotangent[chunk] for cotangent in cotangents])

@@ -78,7 +78,7 @@ class _Moments(Solver):
 
     name = "moments"
     knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
-    resolution = _TOLERANCE
+    expands = True
 
     def __init__(self, circuit: Circuit, groups: np.ndarray, caps: Sequence[int]) -> None:
         self.circuit, self.groups = circuit, groups
@@ -176,6 +176,7 @@ class MomentMarginal(_Moments):
     """P(s) = sum_a B_a prod_i (-1)^(a_i - s_i) C(a_i, s_i), on a few modes."""
 
     complete = True
+    noise = _TOLERANCE
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
         self.modes, most = (*circuit.measured(read), *circuit.number_heralds), circuit.emitted[0]
@@ -216,9 +217,15 @@ class MomentMarginal(_Moments):
             matrices.append(sparse.csr_array((special.comb(a, s) * (-1.0) ** (a - s), places)))
         return matrices
 
+    def _summed(self, moments: np.ndarray) -> np.ndarray:
+        return reduce(matmul, map(abs, self._inversions), abs(moments))
+
+    def magnitudes(self, T: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self._summed(self.moments(T, False)[0])
+
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         moments, vjp = self.moments(T, gradient)
-        error = 4e-16 * reduce(matmul, map(abs, self._inversions), abs(moments)).max()
+        error = 4e-16 * self._summed(moments).max()
         if not error < _TOLERANCE:
             raise LimitError(
                 f"With {self.shape[1]} photons, this marginal would be off by up to {error:.0e} "

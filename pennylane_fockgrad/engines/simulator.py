@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import FockgradError, LimitError
+from ..errors import FockgradError
 from ..model.arrays import BoolArray, FloatArray, IntArray
-from ..model.backend import Backend, RunResult
+from ..model.backend import Accuracy, Backend, RunResult, VjpRequest
 from ..model.circuit import Circuit
 from ..model.limits import Limits
 from ..model.quantities import SUCCESS, Quantity
-from . import transfer
+from .accuracy import check_drawable, checked_vjp, refined
 from .base import AnyEngine, Request, Result, Task
 from .executors import Executor, run_locally, run_remotely
 from .kernels.threads import THREADS
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _SMALL_ENGINE = 2**23  # Bytes.
 _REMOTE_TASKS = 16
+_DRAWING_TOLERANCE = 1e-4  # It takes 1e8 shots to see a distribution to this.
 
 
 @dataclass(frozen=True)
@@ -146,30 +148,42 @@ class Simulator(Backend):
             results = self._execute(engine, tasks, count, shots)
             return engine.collect(results, shots, seed)
 
-    def impossible(
+    def _solver_engine(
+        self, circuit: Circuit, quantities: tuple[Quantity, ...]
+    ) -> AnyEngine | None:
+        """Return the engine that gives a second opinion, or None if it is beyond the limits."""
+        with suppress(FockgradError):
+            return Simulator(replace(self.settings, engine="slos"))._engine(circuit, quantities)
+        return None
+
+    def refine(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
         parameters: FloatArray,
-        success: FloatArray | None,
-    ) -> BoolArray:
-        if success is None:
-            exact = Simulator(replace(self.settings, engine=AUTO))
-            with suppress(LimitError):
-                if exact._engine(circuit, (SUCCESS,)).cost.time * len(parameters) < 1e10:
-                    (values,) = exact.run(
-                        circuit, (SUCCESS,), parameters, shots=None, seed=0
-                    ).values
-                    return exact.impossible(circuit, (SUCCESS,), parameters, values.ravel())
-            return super().impossible(circuit, quantities, parameters, None)
-        floor = self._engine(circuit, quantities).resolution
-        if (success > floor).all():
-            return np.zeros(len(parameters), dtype=bool)
-        # Loss scales a success probability and its rounding error alike.
-        T = transfer.matrices(transfer.program_of(circuit), parameters)
-        survival = (abs(T) ** 2).sum(axis=1).max(axis=1, initial=0)
-        selected = (each.photon_range(circuit.detectors)[0] for each in circuit.post_selections)
-        return success <= floor * survival ** max([circuit.heralded_photons, *selected])
+        result: RunResult,
+        accuracy: Accuracy,
+    ) -> RunResult:
+        second = partial(self._solver_engine, circuit, quantities)
+        return refined(self._engine(circuit, quantities), parameters, result, accuracy, second)
+
+    def _success(self, circuit: Circuit, parameters: FloatArray) -> RunResult | None:
+        """Return the exact success probability as the engine gives it, if that is quick."""
+        with suppress(FockgradError):
+            if self._engine(circuit, (SUCCESS,)).cost.time * len(parameters) < 1e10:
+                return self.run(circuit, (SUCCESS,), parameters, shots=None, seed=0)
+        return None
+
+    def impossible(self, circuit: Circuit, parameters: FloatArray) -> BoolArray:
+        exact = Simulator(replace(self.settings, engine=AUTO))
+        if (rough := exact._success(circuit, parameters)) is None:
+            return super().impossible(circuit, parameters)
+        found = exact.refine(circuit, (SUCCESS,), parameters, rough, Accuracy(_DRAWING_TOLERANCE))
+        assert found.success is not None and found.error is not None
+        impossible = (found.success[:, 0] == 0) & (found.error == 0)
+        if circuit.until_success and not impossible.any():
+            check_drawable(self._success(circuit, parameters) or rough, found, _DRAWING_TOLERANCE)
+        return impossible
 
     def adjoint_pays(
         self, circuit: Circuit, quantities: tuple[Quantity, ...], n_trained: int, trains_loss: bool
@@ -196,3 +210,14 @@ class Simulator(Backend):
         with self._request_of(engine, count, None, 0):
             tasks = engine.vjp_tasks(parameters, cotangents, self._pieces(engine, count))
             return np.concatenate(self._execute(engine, tasks, count, None))
+
+    def vjp_noise(
+        self, circuit: Circuit, quantities: tuple[Quantity, ...], trains_loss: bool
+    ) -> float:
+        reverse = self._engine(circuit, quantities, None, True, trains_loss)
+        return max(reverse.noise, self._engine(circuit, quantities).noise)
+
+    def checked_vjp(self, request: VjpRequest) -> tuple[FloatArray, FloatArray]:
+        engine = self._engine(request.circuit, request.quantities, None, True, request.trains_loss)
+        with self._request_of(engine, len(request.parameters), None, 0):
+            return checked_vjp(engine, request)

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Mapping
+from fractions import Fraction
 from functools import partial
 from itertools import product
 from math import prod
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from ..model.arrays import ComplexArray
 from ..model.circuit import Circuit
-from ..model.factors import ProjectorFactor, Term
+from ..model.factors import ProjectorFactor, Term, holds_sum, multiplied_out
 from ..model.quantities import IDENTITY, Means, Quantity
 from ..readout.maps import LinearMap, QuantityMap
 from ..readout.response import read_deterministic
@@ -22,6 +23,9 @@ from .permanent.solver import OutcomeProbability
 
 #: The modes that some terms read, and the (mode, reading) of the heralds that they add.
 _Key = tuple[tuple[int, ...], tuple[tuple[int, int], ...]]
+
+#: The orders of a binomial moment, and the mode of each.
+_Moment = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 class _Entry(NamedTuple):
@@ -37,6 +41,7 @@ class One(Solver):
     """The mean of the identity, where every run is kept."""
 
     name = ""  # It does no work that is worth naming.
+    expands = True
 
     def cost(self, gradient: bool) -> Cost:
         return Cost(0.0, 0.0)
@@ -83,6 +88,25 @@ def _as_outcome(circuit: Circuit, term: Term) -> dict[int, int] | None:
     shown = read_deterministic(circuit, modes, np.array([[occupations.get(m, 0) for m in modes]]))
     matches = shown[0, : len(readings)].tolist() == list(readings.values())
     return occupations if matches and circuit.kept(modes, shown)[0] else {}
+
+
+def _in_moments(term: Term, photons: int) -> dict[_Moment, Fraction | int] | None:
+    """Return a polynomial in the counts as a sum of binomial moments, or None if it is no such.
+
+    The weights are exact, so that a falling factorial becomes its one moment.
+    """
+    weights: dict[_Moment, Fraction | int] = defaultdict(int)
+    for monomial, coefficient in multiplied_out(term).items() if holds_sum(term) else [(term, 1)]:
+        if not all(factor.counts for factor in monomial):
+            return None
+        powers = Counter(factor.modes[0] for factor in monomial)
+        expansions = [enumerate(binomial_expansion(power), 1) for power in powers.values()]
+        for choice in product(*expansions):
+            ordered = sorted(zip((order for order, _ in choice), powers))
+            orders, group = tuple(k for k, _ in ordered), tuple(mode for _, mode in ordered)
+            if sum(orders) <= photons:
+                weights[orders, group] += coefficient * prod(scale for _, scale in choice)
+    return weights
 
 
 def _maps(
@@ -134,18 +158,13 @@ def split_terms(
         for pair, term, weight in quantity.terms():
             modes = [mode for factor in term for mode in factor.modes]
             outcome = _as_outcome(circuit, term) if OutcomeProbability in allowed else None
+            counted = polynomial and circuit.unresolved.isdisjoint(modes)
             if not term and not circuit.conditioned:
                 constant.append(_Entry(index, pair, (), weight))
-            elif (
-                polynomial and all(f.counts for f in term) and circuit.unresolved.isdisjoint(modes)
-            ):
-                powers = Counter(modes)
-                expansions = [enumerate(binomial_expansion(p), 1) for p in powers.values()]
-                for choice in product(*expansions):
-                    orders, group = zip(*sorted(zip((k for k, _ in choice), powers)))
-                    if sum(orders) <= circuit.emitted[0]:
-                        scale = prod(float(c) for _, c in choice)
-                        moments[orders].append(_Entry(index, pair, group, weight * scale))
+            elif counted and (expansion := _in_moments(term, circuit.emitted[0])) is not None:
+                for (orders, group), scale in expansion.items():
+                    entry = _Entry(index, pair, group, weight * float(scale))
+                    (moments[orders] if orders else constant).append(entry)
             elif outcome:
                 outcomes[tuple(sorted(outcome.items()))].append(_Entry(index, pair, (), weight))
             elif outcome is None:

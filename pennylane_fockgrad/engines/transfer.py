@@ -3,6 +3,7 @@
 T[mode, source] is the amplitude for a photon to go from a source to an output mode.
 
 Loss scales a row by sqrt(transmission), so T is a contraction and I - T^dagger T is what is lost.
+That difference cancels where little is lost, so T can come with a row for each loss instead.
 Cotangents follow z_bar = dL/dRe z + i dL/dIm z in every engine.
 """
 
@@ -17,6 +18,9 @@ from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 from .kernels.threads import kernel
 
+# Factors a few roundings away from 1, which a perturbed program takes in turn.
+_NOISE = 1 + 5e-16 * np.random.default_rng(0).normal(size=2 * 4099).view(complex)
+
 
 class Program(NamedTuple):
     """Steps as arrays. The modes of a matrix are `lists[first : first + second]`."""
@@ -26,6 +30,8 @@ class Program(NamedTuple):
     lists: np.ndarray
     constants: np.ndarray  # What constant steps read. Kernels see it before the parameters.
     shape: tuple[int, int]
+    keeps_loss: bool = False  # Whether T has a row for each loss, after those of the modes.
+    perturbed: bool = False  # Whether each step adds noise, to show what rounding can do.
 
     @property
     def cost(self) -> float:
@@ -104,10 +110,11 @@ def _forward(
     out: np.ndarray,
     work: np.ndarray,
     before_loss: np.ndarray,
+    noise: np.ndarray,
 ) -> None:
     """Fill the zeroed `out`. Keep the rows that loss acts on, if `before_loss` has room."""
     for b in range(len(parameters)):
-        T, x, site = out[b], parameters[b], 0
+        T, x, site, drawn = out[b], parameters[b], 0, 0
         for k in range(len(codes)):
             kind, first, second, index = codes[k, 0], codes[k, 1], codes[k, 2], codes[k, 3]
             if kind == PHASE:
@@ -127,6 +134,12 @@ def _forward(
                         before_loss[b, site, s] = T[first, s]
                     T[first, s] *= sqrt(x[index])
                 site += 1
+            if len(noise):
+                for j in range(second if kind == MATRIX else 1 + (first != second)):
+                    row = lists[first + j] if kind == MATRIX else (second if j else first)
+                    for s in range(T.shape[1]):
+                        T[row, s] *= noise[drawn % len(noise)]
+                        drawn += 1
 
 
 @kernel
@@ -192,17 +205,28 @@ def _run(program: Program, parameters: np.ndarray, sites: int) -> tuple[np.ndarr
         np.empty(program.shape, complex),
         np.empty((len(parameters), sites, program.shape[1]), complex),
     )
-    _forward(*arguments)
+    _forward(*arguments, _NOISE if program.perturbed else _NOISE[:0])
     return arguments
 
 
 def matrices(program: Program, parameters: np.ndarray) -> np.ndarray:
-    """Return T, of shape (vectors, modes, sources), for each parameter vector."""
-    return _run(program, parameters, 0)[4]
+    """Return T, of shape (vectors, modes, sources), for each parameter vector.
+
+    If the program `keeps_loss`, the amplitudes lost at each site follow as further rows.
+    """
+    if not program.keeps_loss:
+        return _run(program, parameters, 0)[4]
+    indices = program.codes[program.codes[:, 0] == LOSS, 3]
+    *_, x, T, _, before_loss = _run(program, parameters, len(indices))
+    return np.concatenate([T, before_loss * np.sqrt(1 - x[:, indices, None])], axis=1)
 
 
 def vjp(program: Program, parameters: np.ndarray, T_bar: np.ndarray) -> np.ndarray:
-    """Return the cotangent of `parameters`, given that of `matrices`."""
+    """Return the cotangent of `parameters`, given that of `matrices`.
+
+    Solvers put all of it on the rows of the modes, from which what is lost follows.
+    """
+    T_bar = T_bar[:, : program.shape[0]]
     parameters_bar = np.zeros((len(parameters), len(program.constants) + parameters.shape[1]))
     sites = int((program.codes[:, 0] == LOSS).sum())
     _backward(

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from itertools import product
 from math import comb, factorial, prod, sqrt
+from operator import sub
 
 import numpy as np
 
@@ -25,10 +26,12 @@ def _amplitude(matrix: np.ndarray, photons: tuple[int, ...], pattern: list[int])
     return (perm(np.ascontiguousarray(block)) if len(block) else 1.0) / norm
 
 
-def _add_distinguishable(before: Distribution, probabilities: np.ndarray) -> Distribution:
+def _add_distinguishable(
+    before: Distribution, probabilities: np.ndarray, unseen: float
+) -> Distribution:
     after: Distribution = defaultdict(float)
     for pattern, weight in before.items():
-        after[pattern] += weight * max(1 - probabilities.sum(), 0.0)
+        after[pattern] += weight * unseen
         for k, probability in enumerate(probabilities):
             after[(*pattern[:k], pattern[k] + 1, *pattern[k + 1 :])] += weight * probability
     return after
@@ -42,6 +45,7 @@ class WalrusAmplitudes(Solver):
     coherent = True
     reversible = False
     complete = True
+    reads_loss = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
         self.circuit = circuit
@@ -68,7 +72,7 @@ class WalrusAmplitudes(Solver):
         return Cost(min(patterns, 1e100) * each, 200 * patterns)
 
     def _matrices(self, T: np.ndarray) -> np.ndarray:
-        return np.concatenate([T[:, self.seen], dilate(T[:, self.seen], self.rank)[0]], axis=1)
+        return np.concatenate([T[:, self.seen], dilate(T, self.seen, self.rank)[0]], axis=1)
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         inputs, patterns = list(self.circuit.inputs()), self.table().tolist()
@@ -95,9 +99,7 @@ class Walrus(WalrusAmplitudes):
 
     def _interfering(self, matrix: np.ndarray, distinguishable: tuple[int, ...]) -> Distribution:
         """Return the distribution of the photons that are left without the `distinguishable`."""
-        inputs = [
-            (tuple(np.subtract(n, distinguishable, dtype=int)), a) for n, a in self.circuit.inputs()
-        ]
+        inputs = [(tuple(map(sub, n, distinguishable)), a) for n, a in self.circuit.inputs()]
         result: Distribution = defaultdict(float)
         totals = sorted({sum(photons) for photons, _ in inputs})
         for pattern in basis.graded(len(matrix), totals).tolist():
@@ -107,6 +109,7 @@ class Walrus(WalrusAmplitudes):
 
     def _distribution(self, matrix: np.ndarray) -> Distribution:
         circuit, probabilities = self.circuit, abs(matrix[: len(self.seen)].T) ** 2
+        unseen = (abs(matrix[len(self.seen) :]) ** 2).sum(axis=0)
         sources = list(zip(circuit.photons, circuit.p_indistinguishable))
         total: Distribution = defaultdict(float)
         for distinguishable in product(*(range(n + 1 if v < 1 else 1) for n, v in sources)):
@@ -118,14 +121,15 @@ class Walrus(WalrusAmplitudes):
             for source in np.repeat(
                 np.arange(len(distinguishable)), np.array(distinguishable, int)
             ).tolist():
-                part = _add_distinguishable(part, probabilities[source])
+                part = _add_distinguishable(part, probabilities[source], unseen[source])
             for pattern, probability in part.items():
                 total[pattern] += weight * probability
         for source, (n, p_second_photon) in enumerate(
             zip(circuit.photons, circuit.p_second_photon)
         ):
             for _ in range(n if p_second_photon else 0):
-                total = _add_distinguishable(total, p_second_photon * probabilities[source])
+                missed = 1 - p_second_photon + p_second_photon * unseen[source]
+                total = _add_distinguishable(total, p_second_photon * probabilities[source], missed)
         return total
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:

@@ -6,25 +6,25 @@ of them, and hands each derivative to the gradient method.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from ..errors import HeraldError
 from ..gradients.base import JacobianMethod, PerQuantity, VjpMethod
-from ..gradients.checks import check_rounding
+from ..gradients.checks import MAX_GAIN, check_shifted_means
+from ..gradients.request import GradientRequest
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import RunRequest, RunResult
 from ..model.circuit import Circuit
-from ..model.quantities import Amplitudes, Quantity
+from ..model.quantities import Quantity
 from ..tensors import Tensor, framework_of, to_numpy
 from .divisor import with_divisor, without_success
-from .function import Active, Axes, CircuitFunction
+from .function import Active, Axes, CircuitFunction, Frame
+from .heralds import checked_shifts, conditioned_outputs
 from .outputs import Outputs
 from .tracking import track
-
-#: Below this scaled success probability, the back end is asked whether it is really 0.
-_DOUBTFUL_SUCCESS = 1e-9
+from .variances import centred, check_variances
 
 
 def _seed(shots: IntArray | None, rng: np.random.Generator) -> int:
@@ -34,18 +34,19 @@ def _seed(shots: IntArray | None, rng: np.random.Generator) -> int:
 def _run(
     function: CircuitFunction,
     circuit: Circuit,
+    quantities: tuple[Quantity, ...],
     parameters: FloatArray,
     shots: IntArray | None,
     rng: np.random.Generator,
-) -> Outputs:
+) -> RunResult:
     """Run `circuit` for each parameter vector."""
-    backend, seed = function.backend, _seed(shots, rng)
-    result = backend.run(circuit, function.quantities, parameters, shots=shots, seed=seed)
+    seed = _seed(shots, rng)
+    result = function.backend.run(circuit, quantities, parameters, shots=shots, seed=seed)
     return _tracked(function, result, shots)
 
 
-def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | None) -> Outputs:
-    """Return the outputs of a run. The tracker counts each parameter vector as one execution."""
+def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | None) -> RunResult:
+    """Return the result of a run. The tracker counts each parameter vector as one execution."""
     tracker = function.tracker
     if tracker.active:
         track(tracker, batches=1)
@@ -54,77 +55,45 @@ def _tracked(function: CircuitFunction, result: RunResult, shots: IntArray | Non
             spent = {} if shots is None else {"shots": int(shots[k].sum())}
             track(tracker, simulations=1, executions=1, **spent)
             tracker.record()
+    if not (function.backend.steady_success and function.method.own_circuit):
+        return result
     outputs = Outputs(result.values, result.log_scale, function.success_position)
-    steady = function.backend.steady_success and function.method.own_circuit
-    return without_success(function, outputs) if steady else outputs
+    values, log_scale, _ = without_success(function, outputs)
+    return RunResult.of(function.quantities, values, log_scale)._replace(error=result.error)
 
 
-def _scaled(
-    function: CircuitFunction, arrays: Sequence[FloatArray], logs: FloatArray
-) -> PerQuantity:
-    """Divide each quantity by exp(`logs`). Amplitudes carry the root of that."""
-    powers = [0.5 if isinstance(q, Amplitudes) else 1.0 for q in function.quantities]
-    return tuple((array.T * np.exp(-power * logs)).T for array, power in zip(arrays, powers))
-
-
-def _check_success(function: CircuitFunction, parameters: FloatArray, success: FloatArray) -> None:
-    """Refuse conditional results if no run is kept, telling impossible heralds from unlucky ones.
-
-    `success` has shape (batch, shot entries).
-    """
-    circuit, least = function.circuit, success.min(axis=1)
-    doubtful = least < _DOUBTFUL_SUCCESS
-    if not doubtful.any():
-        return
-    exact = None if function.shots else least[doubtful]
-    shown = circuit.heralds[:8] + circuit.post_selections[:8]
-    conditions = ", ".join(condition.describe(circuit.wires) for condition in shown)
-    if function.backend.impossible(circuit, function.quantities, parameters[doubtful], exact).any():
-        raise HeraldError(
-            f"The heralds and post-selections ({conditions}) are impossible at these "
-            "parameters: their probability is 0, up to rounding. Change the `pattern` or the "
-            "parameters; `fg.success_probability()` alone can always be measured."
-        )
-    if not least.all() and circuit.until_success:
-        raise HeraldError(
-            f"No attempt met the heralds and post-selections ({conditions}), so the `shots` cannot "
-            "be filled. They are impossible, or too rare for the sampler: try engine='staged'."
-        )
-    kinds = {measurement.kind for measurement in function.lowered.measurements}
-    if not least.all() and not kinds <= {"sample", "counts", "success"}:
-        raise HeraldError(
-            f"None of the `shots` = {list(function.shots)} met the heralds and post-selections "
-            f"({conditions}), so there is no estimate. Shots count attempts: "
-            "take many more than 1 / `fg.success_probability()`, or make them count kept runs "
-            "with `postselect_mode='fill-shots'`."
-        )
-
-
-def _checked(
-    function: CircuitFunction, parameters: FloatArray, outputs: Outputs, rng: np.random.Generator
-) -> Outputs:
-    """Return the outputs at the user's own parameters, if some run is kept.
-
-    An exact success probability moves into the scale, so that no framework underflows on it.
-    """
-    if not function.needs_success or outputs.success is None:
-        return outputs
+def _with_divisor(
+    function: CircuitFunction, parameters: FloatArray, result: RunResult, rng: np.random.Generator
+) -> RunResult:
+    """Return a sampled `result` with the success probability that its estimates are divided by."""
 
     def rerun(quantities: tuple[Quantity, ...], vectors: FloatArray, shots: IntArray) -> RunResult:
         seed = _seed(shots, rng)
-        result = function.backend.run(function.circuit, quantities, vectors, shots=shots, seed=seed)
-        _tracked(function, result, shots)
-        return result
+        found = function.backend.run(function.circuit, quantities, vectors, shots=shots, seed=seed)
+        _tracked(function, found, shots)
+        return found
 
-    if function.shots:
-        outputs = with_divisor(function, parameters, outputs, rerun)
-    success = cast(FloatArray, outputs.success)[..., 0]
-    _check_success(function, parameters, success)
-    if not function.normalises:
-        return outputs
-    logs = np.log(success[:, 0])
-    values = _scaled(function, outputs.values, logs)
-    return Outputs(values, outputs.log_scale + logs, outputs.success_position)
+    outputs = Outputs(result.values, result.log_scale, function.success_position)
+    values, log_scale, _ = with_divisor(function, parameters, outputs, rerun)
+    return RunResult.of(function.quantities, values, log_scale)._replace(error=result.error)
+
+
+def _settled(
+    function: CircuitFunction, parameters: FloatArray, result: RunResult, rng: np.random.Generator
+) -> tuple[Outputs, Frame]:
+    """Return the outputs from the `result` at the user's own parameters, or refuse them."""
+    quantities = function.quantities
+    if function.shots and function.needs_success:
+        result = _with_divisor(function, parameters, result, rng)
+    outputs = conditioned_outputs(function, quantities, parameters, result)
+    if function.variance_positions:
+        if not function.shots and (better := centred(function, outputs)) != quantities:
+            quantities = better
+            result = function.backend.run(function.circuit, better, parameters, shots=None, seed=0)
+            outputs = conditioned_outputs(function, quantities, parameters, result)
+        check_variances(function, outputs)
+    function.last = frame = Frame(parameters, outputs.log_scale, quantities)
+    return outputs, frame
 
 
 def evaluate_together(
@@ -144,10 +113,8 @@ def evaluate_together(
     for group, request, result in zip(groups.values(), requests, results):
         joint, start = _tracked(group[0], result, request.shots), 0
         for function in group:
-            part = slice(start, start := start + len(vectors[function]))
-            values = tuple(array[part] for array in joint.values)
-            outputs = Outputs(values, joint.log_scale[part], function.success_position)
-            found[function] = _checked(function, vectors[function], outputs, rng)
+            part = joint.rows(slice(start, start := start + len(vectors[function])))
+            found[function], _ = _settled(function, vectors[function], part, rng)
     return [found[function] for function in functions]
 
 
@@ -182,6 +149,9 @@ class Evaluation:
         self.function, self.rng = function, rng
         self.parameters = function.parameter_vectors(values)
         self._outputs = function.outputs
+        self._frame: Frame | None = None
+        self._order = 1  # That of the derivative whose circuits are running.
+        self._largest: dict[int, float] = {}  # The largest result of each mean in those circuits.
         self._derivatives: dict[Axes, PerQuantity] = {}
 
     # What the frameworks ask for.
@@ -190,9 +160,9 @@ class Evaluation:
         """Return the outputs of the user's own circuit."""
         if self._outputs is None:
             function, parameters = self.function, self.parameters
-            found = _run(function, function.circuit, parameters, function.batch_shots(), self.rng)
-            self._outputs = _checked(function, parameters, found, self.rng)
-            function.last_scale = parameters, self._outputs.log_scale
+            arguments = function.circuit, function.quantities, parameters, function.batch_shots()
+            result = _run(function, *arguments, self.rng)
+            self._outputs, self._frame = _settled(function, parameters, result, self.rng)
         return self._outputs
 
     def flat(self, axes: Axes, due: Active | None = None) -> tuple[np.ndarray, ...]:
@@ -208,12 +178,12 @@ class Evaluation:
             if self._outputs is None and len(axes) == 1:
                 self._check_budget(axes[0])
             method = cast(JacobianMethod, self.function.method_for(axes))
-            self._derivatives[axes] = method.jacobian(self.function.request(axes), self)
+            self._derivatives[axes] = self._checked(method.jacobian(self._request(axes), self))
         return self._derivatives[axes]
 
     def vjp(self, active: Active, cotangents: Sequence[Tensor]) -> list[FloatArray]:
         """Return the cotangents of some operands by a reverse pass, from the quantities'."""
-        function, request = self.function, self.function.request((active,))
+        function, request = self.function, self._request((active,))
         method = cast(VjpMethod, function.method_for((active,)))
         if function.tracker.active:
             track(function.tracker, vjp_batches=1, vjps=1)
@@ -225,7 +195,8 @@ class Evaluation:
     def jvp(self, active: Active, tangents: FloatArray) -> PerQuantity:
         """Return the quantities' tangents under such a method, from shape (indices, batch)."""
         method = cast(VjpMethod, self.function.method_for((active,)))
-        return method.jvp(self.function.request((active,)), self, tangents)
+        request = self._request((active,))
+        return self._checked(method.jvp(request, self, tangents), abs(tangents).max(initial=0))
 
     # What gradient methods ask for. `OperatingPoint` describes these.
 
@@ -239,20 +210,24 @@ class Evaluation:
         leading = n_circuits, batch = parameters.shape[:2]
         vectors = parameters.reshape(n_circuits * batch, -1)
         flat_shots = None if shots is None else shots.reshape(len(vectors), -1)
-        outputs = _run(self.function, circuit, vectors, flat_shots, self.rng)
-        outputs = outputs.map(lambda array: array.reshape(*leading, *array.shape[1:]))
+        function, quantities = self.function, self._quantities()
+        result = _run(function, circuit, quantities, vectors, flat_shots, self.rng)
+        if function.normalises and result.success is not None:
+            reference = np.tile(self.log_scale(), n_circuits)
+            request = RunRequest(circuit, quantities, vectors, None, 0)
+            result = checked_shifts(function.backend, request, result, reference, self._order)
+        values = [array.reshape(*leading, *array.shape[1:]) for array in result.values]
         scaled = self._outputs is not None and self._outputs.log_scale.any()
-        if self.function.normalises or scaled or outputs.log_scale.any():
-            gain = np.exp(np.minimum(outputs.log_scale - self._log_scale(), 700))[..., None, None]
-            outputs = outputs._replace(values=[array * gain for array in outputs.values])
-        if self.function.normalises and outputs.success is not None:
-            check_rounding(outputs.success, np.ones(1))
-        return tuple(outputs.values)
+        if function.normalises or scaled or result.log_scale.any():
+            logs = result.log_scale.reshape(leading) - self.log_scale()
+            values = [array * np.exp(np.minimum(logs, 700))[..., None, None] for array in values]
+        if shots is None:
+            for k in self._largest:
+                self._largest[k] = max(self._largest[k], abs(values[k]).max(initial=0))
+        return tuple(values)
 
-    def unscaled(self, cotangents: Sequence[FloatArray]) -> Sequence[FloatArray]:
-        if not self.function.circuit.conditioned:
-            return cotangents
-        return _scaled(self.function, cotangents, self._log_scale())
+    def log_scale(self) -> FloatArray:
+        return self._known_frame().log_scale
 
     def _check_budget(self, active: Active) -> None:
         """Refuse a gradient that the budget cannot cover, before its value is paid for.
@@ -270,10 +245,30 @@ class Evaluation:
             function.backend.check_budget(shots, what)
             function.afforded = self.parameters
 
-    def _log_scale(self) -> FloatArray:
-        """Return the outputs' log scale. Under jit, another callback has usually just found it."""
-        if self._outputs is None and (last := self.function.last_scale) is not None:
-            parameters, log_scale = last
-            if np.array_equal(parameters, self.parameters):
-                return log_scale
-        return self.outputs().log_scale
+    def _known_frame(self) -> Frame:
+        """Return the outputs' frame. Under jit, another callback has usually just found it."""
+        last = self.function.last
+        if self._frame is None and last and np.array_equal(last.parameters, self.parameters):
+            self._frame = last
+        if self._frame is None:
+            self.outputs()
+        return cast(Frame, self._frame)
+
+    def _quantities(self) -> tuple[Quantity, ...]:
+        function = self.function
+        may_differ = function.variance_positions and not function.shots
+        return self._known_frame().quantities if may_differ else function.quantities
+
+    def _checked(self, derivatives: PerQuantity, step: float = 1.0) -> PerQuantity:
+        """Return derivatives along a `step`, unless the circuits just run have drowned them."""
+        for k, largest in self._largest.items():
+            if largest > MAX_GAIN:
+                found = derivatives[k] / (step or 1.0), self.unshifted()[k]
+                check_shifted_means(self.function.means[k], largest, found)
+        return derivatives
+
+    def _request(self, axes: Axes) -> GradientRequest:
+        request, quantities = self.function.request(axes), self._quantities()
+        self._order, self._largest = len(axes), dict.fromkeys(self.function.means, 0.0)
+        same = quantities is request.quantities
+        return request if same else replace(request, quantities=quantities)

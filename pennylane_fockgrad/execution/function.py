@@ -22,7 +22,7 @@ from ..lowering.lower import Lowered
 from ..lowering.parameters import is_batched, parameter_vectors
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import Backend
-from ..model.quantities import Samples, Tally
+from ..model.quantities import Quantity, Samples, Tally
 from ..readout.exact import width
 from ..tensors import Tensor, is_traced, shape_of, to_numpy
 from .outputs import Outputs
@@ -58,6 +58,20 @@ class ArraySpec(NamedTuple):
     dtype: type
 
 
+class Frame(NamedTuple):
+    """The terms in which outputs were given, which their derivatives must share.
+
+    Attributes:
+        parameters: The parameter vectors of the outputs.
+        log_scale: Their log scale.
+        quantities: The function's quantities, with the operators of variances centred if need be.
+    """
+
+    parameters: FloatArray
+    log_scale: FloatArray
+    quantities: tuple[Quantity, ...]
+
+
 class CircuitFunction:
     """One tape, as a function from its traced parameters to its unnormalised results.
 
@@ -71,7 +85,9 @@ class CircuitFunction:
         quantities: What the back end computes.
         needs_success: Whether the results are undefined unless some run is kept.
         normalises: Whether they are then exact, so that their scale is the success probability.
-        last_scale: The parameter vectors that were evaluated last, and their log scale.
+        means: The measurements of means and variances, by the position of their quantity.
+        variance_positions: The positions of the variances among those.
+        last: What the derivatives must know of the latest evaluation.
         outputs: The outputs at `values`, if they were found together with other functions'.
         afforded: The parameter vectors whose gradient has just passed the budget's check.
     """
@@ -93,7 +109,10 @@ class CircuitFunction:
         shifted = any(measurement.shifted for measurement in lowered.measurements)
         self.needs_success = self.circuit.conditioned and bool(kinds) and not shifted
         self.normalises = self.needs_success and not shots
-        self.last_scale: tuple[FloatArray, FloatArray] | None = None
+        own = (each for each in lowered.measurements if each.kind != "success")
+        self.means = {k: each for k, each in enumerate(own) if each.kind in ("expval", "var")}
+        self.variance_positions = [k for k, each in self.means.items() if each.kind == "var"]
+        self.last: Frame | None = None
         self.outputs: Outputs | None = None
         self.afforded: FloatArray | None = None
         self.operands: list[Operand] = []

@@ -16,6 +16,7 @@ from ..lowering.lower import Lowered
 from ..lowering.measurements import Measurement
 from ..model.arrays import FloatArray, IntArray, Pattern
 from ..model.basis import distinct
+from ..model.factors import eigenvalues
 from ..model.quantities import (
     IDENTITY,
     SUCCESS,
@@ -26,7 +27,6 @@ from ..model.quantities import (
     Quantity,
     Samples,
     Tally,
-    eigenvalues,
 )
 from ..readout.outcomes import Outcomes
 from ..tensors import (
@@ -131,7 +131,10 @@ def _moments(measurement: Measurement, means: Tensor) -> Tensor:
         if measurement.kind == "var":
             products = qml.math.reshape(weights[:, None] * weights, (-1,))
             square = qml.math.sum(means[..., len(given) :] * products, axis=-1)
-    return square - mean**2 if measurement.kind == "var" else mean
+    if measurement.kind == "var":
+        return square - mean**2
+    offset = measurement.offset
+    return mean + offset if is_traced(offset) or offset else mean
 
 
 def _observed(measurement: Measurement, readings: IntArray) -> FloatArray | IntArray:

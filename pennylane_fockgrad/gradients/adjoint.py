@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import FockgradError
+from ..errors import FockgradError, LimitError
 from ..model.arrays import FloatArray
+from ..model.backend import LEAST_TRANSMISSION, ROUNDING, Accuracy, VjpRequest
+from ..model.quantities import SUCCESS, rescaled
 from .base import OperatingPoint, PerQuantity, VjpMethod
-from .checks import check_measurements
+from .checks import SLOPE_TOLERANCE, check_measurements
 from .request import GradientRequest
 from .shift.method import Gpsr
 
@@ -21,10 +23,71 @@ SECOND_ADJOINT = (
     "`diff_method='best'`, or use `diff_method='gpsr'`."
 )
 
+_UNRESOLVED = (
+    "At these parameters rounding swamps the gradient, and the circuit is too large for extended "
+    "precision within `max_work`. {cause}, or train fewer parameters."
+)
+_RARE = "The heralds are too rare, or a `transmission` too small: move to where more light is kept"
+_CANCELLING = "The terms of the `observable` cancel: leave out those that cannot change"
+
+# A reverse pass divides by the success probability. Below this, its rounding is measured.
+_RARE_SUCCESS = 1e-6
+
+# A difference quotient beyond this, at a transmission of 0, is that of a square root.
+_INFINITE_SLOPE = 1e90
+
 
 def _shifted(request: GradientRequest, point: OperatingPoint, indices: list[int]) -> PerQuantity:
     """Return the Jacobian in `indices` by GPSR, for what a reverse pass cannot do."""
     return Gpsr({}).jacobian(replace(request, axes=[indices]), point)
+
+
+def _normalises(request: GradientRequest) -> bool:
+    """Say whether the quantities come divided by their own success probability."""
+    conditional = any(each.kind != "success" for each in request.measurements)
+    shifted = any(each.shifted for each in request.measurements)
+    return request.circuit.conditioned and conditional and not shifted
+
+
+def _is_rare(request: GradientRequest, point: OperatingPoint) -> bool:
+    if not request.circuit.conditioned:
+        return False
+    success = np.exp(point.log_scale())
+    if not _normalises(request):
+        success = success * point.unshifted()[request.quantities.index(SUCCESS)][:, 0, 0]
+    noise = request.backend.vjp_noise(request.circuit, request.quantities, request.trains_loss)
+    if noise > ROUNDING:  # Such an error does not shrink with the success, and is divided twice.
+        return bool((noise > SLOPE_TOLERANCE * success**2).any())
+    return bool((success < _RARE_SUCCESS).any())
+
+
+def _checked(
+    request: GradientRequest, point: OperatingPoint, cotangents: Sequence[FloatArray]
+) -> tuple[FloatArray, list[int]]:
+    """Return the gradient with its rounding measured, and the indices where that is too large."""
+    indices, normalises = list(request.axes[0]), _normalises(request)
+    slopes, errors = request.backend.checked_vjp(
+        VjpRequest(
+            request.circuit,
+            request.quantities,
+            point.parameters,
+            request.trains_loss,
+            indices,
+            [values[:, 0] for values in point.unshifted()],
+            cotangents,
+            point.log_scale(),
+            normalises,
+            any(each.kind == "success" for each in request.measurements),
+            Accuracy(SLOPE_TOLERANCE) if normalises else Accuracy(SLOPE_TOLERANCE, patience=2.0),
+        )
+    )
+    gradient = np.zeros_like(point.parameters)
+    gradient[:, indices] = slopes
+    opaque = np.isin(indices, request.circuit.transmission_indices) & (
+        point.parameters[:, indices] == 0
+    )
+    unsure = (errors > SLOPE_TOLERANCE) | (opaque & (abs(slopes) > _INFINITE_SLOPE))
+    return gradient, [index for index, flag in zip(indices, unsure.any(axis=0)) if flag]
 
 
 class Adjoint(VjpMethod):
@@ -59,22 +122,38 @@ class Adjoint(VjpMethod):
     def vjp(
         self, request: GradientRequest, point: OperatingPoint, cotangents: Sequence[FloatArray]
     ) -> FloatArray:
-        gradient = request.backend.vjp(
-            request.circuit,
-            request.quantities,
-            point.parameters,
-            point.unscaled(cotangents),
-            trains_loss=request.trains_loss,
-        )
-        # The reverse pass works with sqrt(transmission), which has no slope at 0.
-        (indices,) = request.axes
-        losses = (p.indices for p in request.trainable if p.kind == "transmission")
-        opaque = [i for loss in losses for i in loss if not point.parameters[:, i].all()]
-        if opaque := [index for index in opaque if index in indices]:
+        (indices,), parameters = request.axes, point.parameters
+        losses = sorted(set(request.circuit.transmission_indices).intersection(indices))
+        transmissions = parameters[:, losses]
+        faint = ((transmissions > 0) & (transmissions < LEAST_TRANSMISSION)).any()
+        rare = _is_rare(request, point)
+        cancelling = any(quantity.may_cancel for quantity in request.quantities)
+        if faint or rare or cancelling:
+            gradient, unsure = _checked(request, point, cotangents)
+        else:
+            unscaled = cotangents
+            if request.circuit.conditioned:
+                unscaled = rescaled(request.quantities, cotangents, -point.log_scale())
+            gradient = request.backend.vjp(
+                request.circuit,
+                request.quantities,
+                parameters,
+                unscaled,
+                trains_loss=request.trains_loss,
+            )
+            # The reverse pass works with sqrt(transmission), which has no slope at 0.
+            unsure = [index for index in losses if not parameters[:, index].all()]
+        if opaque := [index for index in unsure if index in losses]:
+            try:
+                jacobians = _shifted(request, point, opaque)
+            except LimitError as error:
+                raise LimitError(_UNRESOLVED.format(cause=_RARE)) from error
             gradient[:, opaque] = sum(
                 np.einsum("pbl,bl->bp", jacobian[:, :, 0], cotangent)
-                for jacobian, cotangent in zip(_shifted(request, point, opaque), cotangents)
+                for jacobian, cotangent in zip(jacobians, cotangents)
             )
+        if len(opaque) < len(unsure) and (cancelling or _normalises(request)):
+            raise LimitError(_UNRESOLVED.format(cause=_RARE if rare or faint else _CANCELLING))
         return gradient
 
     def jvp(

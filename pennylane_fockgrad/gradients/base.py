@@ -45,8 +45,8 @@ class OperatingPoint(Protocol):
             shots: Shape (circuits, batch, shot entries), or None for exact results.
         """
 
-    def unscaled(self, cotangents: Sequence[FloatArray]) -> Sequence[FloatArray]:
-        """Turn cotangents of the quantities into those of the back end's own, unscaled ones."""
+    def log_scale(self) -> FloatArray:
+        """Return the logarithm of what the probabilities of each sample have been divided by."""
 
 
 class GradientMethod(ABC):

@@ -74,8 +74,8 @@ class _Rehearsal:
         self.runs.append(_Run(circuit, noted, totals))
         return (np.ones((len(parameters), *self._shape)),)
 
-    def unscaled(self, cotangents: Sequence[FloatArray]) -> Sequence[FloatArray]:
-        return cotangents
+    def log_scale(self) -> FloatArray:
+        return np.zeros(len(self.parameters))
 
 
 class GradientCost:

@@ -141,8 +141,11 @@ def _curves(
     for k, kind in enumerate(chain_rule.kinds):
         if chain_rule.conditioned and kind != "success":
             curves.append(ConditionalCurve(chain_rule, series, k))
+        elif kind == "var":
+            curves.append(variance_series(series[k], next(means)))
         else:
-            curves.append(variance_series(series[k], next(means)) if kind == "var" else series[k])
+            series[k].coefficients[frequencies == 0] += chain_rule.offsets[k]
+            curves.append(series[k])
     return curves
 
 

@@ -14,6 +14,7 @@ from numpy.polynomial import chebyshev
 
 from ..errors import FockgradError
 from ..model.arrays import ComplexArray, FloatArray, IntArray
+from ..model.backend import LEAST_TRANSMISSION
 from ..spectrum.frequencies import AngleSpectrum, LossPolynomial, Spectrum
 from ..tensors import Tensor, is_abstract, shape_of, to_numpy
 from .options import Options
@@ -164,7 +165,8 @@ def _transmission_rule(
     top = np.ones(shape_of(value))
     if conditioned and number is not None:
         # A success probability falls as a power of t. Distant nodes would drown it in rounding.
-        top = np.where(number > 0, np.minimum(2 * number, 1.0), 1.0)
+        # Near nodes magnify rounding by 1 / t, so a tiny t is served only if the success stays up.
+        top = np.where(number >= LEAST_TRANSMISSION, np.minimum(2 * number, 1.0), 1.0)
     nodes = chebyshev.chebpts1(spectrum.degree + 1)
     inverse = np.linalg.inv(chebyshev.chebvander(nodes, spectrum.degree))
     variable, span = (qml.math.sqrt(value), np.sqrt(top)) if root else (value, top)

@@ -11,9 +11,9 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import FockgradError
+from ..errors import FockgradError, LimitError
 from ..model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from .checks import MAX_GAIN
+from .checks import SLOPE_TOLERANCE, shift_error
 from .shift.chain_rule import ChainRule
 
 
@@ -105,8 +105,19 @@ class ConditionalCurve:
 
     @property
     def numerator(self) -> FourierSeries:
-        """The series of the result times the success probability; of <O^2>, for a variance."""
-        return self._series[self._measurement]
+        """The series of the result times the success probability.
+
+        For a variance the result is <O^2>, where O may have lost a large constant.
+        """
+        series, offset = self._series[self._measurement], self._offset
+        if not offset:
+            return series
+        added = offset * self.denominator.coefficients
+        return replace(series, coefficients=series.coefficients + added)
+
+    @property
+    def _offset(self) -> float:
+        return self._chain_rule.offsets[self._measurement]
 
     @property
     def denominator(self) -> FourierSeries:
@@ -138,19 +149,23 @@ class ConditionalCurve:
 
     def defined_at(self, x: ArrayLike) -> BoolArray:
         """Say at which of `x` the success probability stands clear of its rounding error."""
-        floor = np.abs(self.denominator.coefficients).sum(axis=0) / MAX_GAIN
-        return self.denominator(x) > floor
+        success, largest = self.denominator(x), np.abs(self.denominator.coefficients).sum(axis=0)
+        with np.errstate(all="ignore"):
+            error = shift_error(largest / success, self._order + 1)
+        return (success > 0) & (error <= SLOPE_TOLERANCE)
 
     def __call__(self, x: ArrayLike) -> FloatArray:
         """Return the curve at a number or an array `x`, with shape (*x's shape, *result shape)."""
         if not np.all(self.defined_at(x)):
-            raise FockgradError(
-                f"The heralds have no measurable chance at some of `x` = {x!s}, so the curve is "
-                "undefined there. Evaluate it where its `.denominator` is positive."
+            raise LimitError(
+                f"The heralds have no measurable chance at some of `x` = {x!s}: it is lost in the "
+                "rounding of their series, so the curve is undefined there. Evaluate it where its "
+                "`.denominator` is larger, or call the QNode itself."
             )
         orders = range(self._order + 1)
         jets = [[series.derivative(k)(x) for k in orders] for series in self._series]
-        return self._chain_rule.derivative(jets)[self._measurement]
+        value = self._chain_rule.derivative(jets)[self._measurement]
+        return value if self._order else value + self._offset
 
     def derivative(self, order: int = 1) -> "ConditionalCurve":
         """Return the curve of the derivative of that order."""

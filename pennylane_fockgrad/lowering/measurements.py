@@ -17,8 +17,10 @@ from ..ops.measurements import (
     ShiftedSuccessProbability,
     SuccessProbability,
 )
+from ..tensors import Tensor
 from .build import modes_of_wires
-from .observables import Polynomial, expand
+from .cancellation import Polynomial, split_offset
+from .observables import expand
 
 MeasurementKind = Literal["expval", "var", "probs", "sample", "counts", "state", "success"]
 
@@ -44,6 +46,7 @@ class Measurement:
         dtype: The type that the user asked samples to have.
         shifted: Whether it belongs to a shifted circuit, which need not keep any run.
         divisor: Whether it is a success probability that a gradient is to be divided by.
+        offset: A large constant of the observable, which `polynomial` leaves out.
     """
 
     kind: MeasurementKind
@@ -53,6 +56,7 @@ class Measurement:
     dtype: DTypeLike | None = None
     shifted: bool = False
     divisor: bool = False
+    offset: Tensor = 0.0
 
     @property
     def diagonal(self) -> bool:
@@ -156,11 +160,13 @@ def lower_measurement(
         if dtype is not None:
             _check_room(dtype, circuit)
         return Measurement(kind, tuple(modes), all_outcomes=all_outcomes, dtype=dtype)
-    polynomial = expand(observable, circuit)
+    polynomial, offset = expand(observable, circuit), 0.0
+    if needs_observable:
+        polynomial, offset = split_offset(polynomial, circuit.emitted[0], kind == "var")
     modes = sorted({mode for term in polynomial for factor in term for mode in factor.modes})
     # An observable's samples report the type `float` unless the user asked for another.
     dtype = process.numeric_type if kind == "sample" and process.numeric_type is not float else None
-    measurement = Measurement(kind, tuple(modes), polynomial, all_outcomes, dtype)
+    measurement = Measurement(kind, tuple(modes), polynomial, all_outcomes, dtype, offset=offset)
     if not measurement.diagonal:
         _check_coherent(measurement, circuit, observable)
     return measurement

@@ -3,7 +3,7 @@
 Its coefficients stay in the user's framework, so that they can be trained.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import reduce
 from typing import TypeVar
 
@@ -29,13 +29,11 @@ from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_double, to_numpy
 from . import cv_ops
 from .build import modes_of_wires
+from .cancellation import Polynomial, safe_to_multiply
 from .freeze import frozen_table
 from .hermitian import is_hermitian
 from .native import is_labelled
 from .powers import exponent_of, inverse
-
-# A coefficient is a number, or a tensor of the user's framework while it is being trained.
-Polynomial = dict[Term, Tensor]
 
 _MAX_PRODUCTS = 200_000
 
@@ -59,6 +57,10 @@ def _product(left: Polynomial, right: Polynomial) -> Polynomial:
     return collect((multiply(a, b), x * y) for a, x in left.items() for b, y in right.items())
 
 
+def _product_of(parts: Sequence[Polynomial], circuit: Circuit) -> Polynomial:
+    return reduce(_product, safe_to_multiply(parts, circuit.emitted[0]) or [{(): 1.0}])
+
+
 def _scalar(value: Tensor) -> Tensor:
     if not is_traced(value):
         number = check_constant("An observable", "coefficient", value)
@@ -73,7 +75,7 @@ def _scalar(value: Tensor) -> Tensor:
     return to_double(value)
 
 
-def _bose(modes: tuple[int, ...], words: Words) -> Polynomial:
+def _bose(modes: tuple[int, ...], words: Words, circuit: Circuit) -> Polynomial:
     """Write the diagonal words as polynomials in the counts, and the others as one factor."""
     terms: list[tuple[Term, Tensor]] = []
     for up, down, coefficient in words:
@@ -84,7 +86,7 @@ def _bose(modes: tuple[int, ...], words: Words) -> Polynomial:
                 for k in range(power)
             ]
             falling.append({(): coefficient.real})
-            terms += reduce(_product, falling).items()
+            terms += _product_of(falling, circuit).items()
     if rest := tuple(word for word in words if word[0] != word[1]):
         terms.append(((LadderFactor(modes, rest),), 1.0))
     return collect(terms) or {(): 0.0}
@@ -102,11 +104,18 @@ def _leaf(op: observables.Observable, circuit: Circuit) -> Polynomial:
     if isinstance(op, observables.DiagonalObservable):
         return {(TableFactor(modes, frozen_table(settings["values"], circuit, modes)),): 1.0}
     if isinstance(op, observables.BoseObservable):
-        return _bose(modes, settings["sentence"])
+        return _bose(modes, settings["sentence"], circuit)
     terms = settings["amplitudes"]
     return {
         (StateFactor(modes, terms) if len(terms) > 1 else ProjectorFactor(modes, terms[0][0]),): 1.0
     }
+
+
+def _factors(op: Operator) -> list[Operator]:
+    """Return the operands of nested products, so that their growth is judged as a whole."""
+    if not isinstance(op, qml.ops.op_math.Prod):
+        return [op]
+    return [factor for operand in op.operands for factor in _factors(operand)]
 
 
 def _expand(op: Operator, circuit: Circuit) -> Polynomial:
@@ -118,14 +127,14 @@ def _expand(op: Operator, circuit: Circuit) -> Polynomial:
     if isinstance(op, math.Sum):
         return collect(item for part in op.operands for item in _expand(part, circuit).items())
     if isinstance(op, math.Prod):
-        return reduce(_product, (_expand(part, circuit) for part in op.operands))
+        return _product_of([_expand(part, circuit) for part in _factors(op)], circuit)
     if isinstance(op, math.SProd):
         return _product({(): _scalar(op.scalar)}, _expand(op.base, circuit))
     if isinstance(op, math.Pow):
         exponent = exponent_of(op, "For other functions of counts, use `fg.DiagonalObservable`.")
         base = _expand(op.base, circuit)
         base = inverse(base) if exponent < 0 else base
-        return reduce(_product, [base] * abs(exponent), {(): 1.0})
+        return _product_of([base] * abs(exponent), circuit)
     if is_labelled(op):
         return _expand(op.base, circuit)
     if op.name in cv_ops.OBSERVABLES:

@@ -7,8 +7,7 @@ from pennylane.operation import Operator
 
 from ..errors import FockgradError, UnsupportedError
 from ..model.arrays import FloatArray, IntArray
-from ..model.factors import TableFactor, Term, is_diagonal
-from ..model.quantities import eigenvalues
+from ..model.factors import TableFactor, Term, eigenvalues, is_diagonal
 from ..tensors import Tensor, is_traced, whole_number
 
 

@@ -14,10 +14,16 @@ import numpy as np
 from ..errors import FockgradError
 from .arrays import BoolArray, FloatArray, IntArray
 from .circuit import Circuit
-from .quantities import SUCCESS, Quantity
+from .quantities import SUCCESS, Quantity, rescaled
 
 #: A success probability below this is rounding: it is the square of an amplitude's error.
 RESOLUTION = 1e-26
+
+#: The error that double precision leaves in a sum of some terms, relative to their size.
+ROUNDING = 1e-15
+
+#: A slope in a transmission below this cannot come from dividing by it.
+LEAST_TRANSMISSION = 1e-7
 
 
 class RunResult(NamedTuple):
@@ -29,11 +35,14 @@ class RunResult(NamedTuple):
         success: The values of `SUCCESS`, of shape (vectors, shot entries), if it was asked for.
         log_scale: Shape (vectors,). Probabilities, and `success` with them, are to be multiplied
             by the exponential of this, which keeps long chains of heralds from underflowing.
+        error: Shape (vectors,), or None if it is not known. It estimates what rounding did to the
+            probabilities, relative to the success probability.
     """
 
     values: tuple[np.ndarray, ...]
     success: FloatArray | None
     log_scale: FloatArray
+    error: FloatArray | None = None
 
     @classmethod
     def of(
@@ -48,6 +57,15 @@ class RunResult(NamedTuple):
             tuple(values), success, np.zeros(len(values[0])) if log_scale is None else log_scale
         )
 
+    def rows(self, part: slice) -> "RunResult":
+        """Return the result of some of the parameter vectors."""
+        return RunResult(
+            tuple(array[part] for array in self.values),
+            None if self.success is None else self.success[part],
+            self.log_scale[part],
+            None if self.error is None else self.error[part],
+        )
+
 
 class RunRequest(NamedTuple):
     """The arguments of one call of `Backend.run`."""
@@ -57,6 +75,52 @@ class RunRequest(NamedTuple):
     parameters: FloatArray
     shots: IntArray | None
     seed: int
+
+
+class Accuracy(NamedTuple):
+    """How accurate exact results must be, and what that is worth.
+
+    Attributes:
+        tolerance: The error that is allowed, relative to the success probability.
+        patience: The predicted seconds that may go into extended precision.
+        log_reference: Shape (vectors,): the logarithm of the success probability that errors are
+            relative to, if that is another circuit's. A shift rule divides by the unshifted one.
+    """
+
+    tolerance: float
+    patience: float = 30.0
+    log_reference: FloatArray | None = None
+
+    def reference_for(self, log_success: FloatArray) -> FloatArray:
+        """Return the logarithm that errors are relative to, given that of the results' own."""
+        return log_success if self.log_reference is None else self.log_reference
+
+
+class VjpRequest(NamedTuple):
+    """A reverse pass whose accuracy is in doubt.
+
+    Attributes:
+        circuit, quantities, parameters, trains_loss: As for `Backend.vjp`.
+        indices: The parameter indices whose slopes are wanted.
+        values: Each quantity over exp(`log_scale`), with shape (vectors, size).
+        cotangents: The cotangents of those values.
+        log_scale: Shape (vectors,).
+        normalised: Whether that scale is the success probability, which the results are divided by.
+        measures_success: Whether the success probability is itself among the results.
+        accuracy: Its tolerance is relative to a slope, or to the results if they are larger.
+    """
+
+    circuit: Circuit
+    quantities: tuple[Quantity, ...]
+    parameters: FloatArray
+    trains_loss: bool
+    indices: list[int]
+    values: Sequence[FloatArray]
+    cotangents: Sequence[FloatArray]
+    log_scale: FloatArray
+    normalised: bool
+    measures_success: bool
+    accuracy: Accuracy
 
 
 class Backend(ABC):
@@ -138,18 +202,35 @@ class Backend(ABC):
         """
         yield
 
-    def impossible(
+    def refine(
         self,
         circuit: Circuit,
         quantities: tuple[Quantity, ...],
         parameters: FloatArray,
-        success: FloatArray | None,
-    ) -> BoolArray:
-        """Say at which parameter vectors no run can meet the conditions.
+        result: RunResult,
+        accuracy: Accuracy,
+    ) -> RunResult:
+        """Bring the exact `result` of a conditioned circuit to `accuracy`, as far as it can be.
 
-        `success` is the exact, scaled success probability that `run` gave, or None after shots.
+        The answer has an `error`, and its success probability is exactly 0 where the conditions
+        are impossible. By default nothing is computed again, and every amplitude is taken to be
+        off by one rounding.
         """
-        return np.zeros(len(parameters), bool) if success is None else success < RESOLUTION
+        assert result.success is not None
+        success = result.success[:, 0]
+        possible = success >= RESOLUTION
+        log_success = np.log(np.maximum(success, RESOLUTION)) + result.log_scale
+        error = np.exp(log_success / 2 - accuracy.reference_for(log_success)) * ROUNDING / 10
+        values = [(array.T * possible).T for array in result.values]
+        return RunResult.of(quantities, values, result.log_scale)._replace(error=error * possible)
+
+    def impossible(self, circuit: Circuit, parameters: FloatArray) -> BoolArray:
+        """Say at which parameter vectors no run can meet the conditions, after shots kept few.
+
+        Raises:
+            LimitError: if shots count kept runs, and rounding has spoilt their distribution.
+        """
+        return np.zeros(len(parameters), bool)
 
     def adjoint_pays(
         self, circuit: Circuit, quantities: tuple[Quantity, ...], n_trained: int, trains_loss: bool
@@ -174,3 +255,19 @@ class Backend(ABC):
             trains_loss: Whether the cotangents of transmissions are needed.
         """
         raise FockgradError("`diff_method` 'adjoint' needs the device 'fockgrad.fock'. Use 'gpsr'.")
+
+    def vjp_noise(
+        self, circuit: Circuit, quantities: tuple[Quantity, ...], trains_loss: bool
+    ) -> float:
+        """Return the largest absolute error of a probability, in `run` or in `vjp`."""
+        return ROUNDING
+
+    def checked_vjp(self, request: VjpRequest) -> tuple[FloatArray, FloatArray]:
+        """Return slopes of shape (vectors, indices) by a reverse pass, and the error of each.
+
+        By default it is `vjp`, whose errors are taken to be 0.
+        """
+        unscaled = rescaled(request.quantities, request.cotangents, -request.log_scale)
+        arguments = request.circuit, request.quantities, request.parameters, unscaled
+        gradient = self.vjp(*arguments, trains_loss=request.trains_loss)[:, request.indices]
+        return gradient, np.zeros_like(gradient)

@@ -107,6 +107,11 @@ class Circuit:
         return sum(step.kind == LOSS for step in self.steps)
 
     @cached_property
+    def transmission_indices(self) -> list[int]:
+        """The indices of the transmissions in the parameter vector."""
+        return [i for each in self.parameters if each.kind == "transmission" for i in each.indices]
+
+    @cached_property
     def without_steps(self) -> "Circuit":
         """The two ends of the circuit, for code that gets what lies between as a matrix.
 

@@ -3,7 +3,11 @@
 A diagonal factor gives `values` of readings. The others give `matrix_elements` of occupations.
 """
 
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from math import prod
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -137,6 +141,51 @@ class StateFactor(Factor):
 
 
 Term = tuple[Factor, ...]
+
+
+def eigenvalues(
+    operator: Iterable[tuple[Term, complex]], modes: Sequence[int], readings: IntArray
+) -> FloatArray:
+    """Return a diagonal operator's value in each row of `readings`, whose columns are `modes`."""
+    total = np.zeros(len(readings))
+    for term, coefficient in operator:
+        values = [f.values(readings[:, [modes.index(m) for m in f.modes]]) for f in term]
+        total += prod(values, start=coefficient.real)
+    return total
+
+
+@dataclass(frozen=True)
+class SumFactor(Factor):
+    """A sum of diagonal terms that is kept whole, since its products would cancel otherwise."""
+
+    terms: tuple[tuple[Term, float], ...]
+
+    @property
+    def volatile(self) -> bool:
+        return any(factor.volatile for term, _ in self.terms for factor in term)
+
+    def values(self, readings: IntArray) -> FloatArray:
+        return eigenvalues(self.terms, self.modes, readings)
+
+
+def holds_sum(term: Term) -> bool:
+    """Say whether one of the factors is a `SumFactor`."""
+    return any(isinstance(factor, SumFactor) for factor in term)
+
+
+def multiplied_out(term: Term) -> dict[Term, Fraction]:
+    """Return `term` as a sum of terms that hold no `SumFactor`, with exact coefficients."""
+    if not holds_sum(term):
+        return {term: Fraction(1)}
+    total: dict[Term, Fraction] = {(): Fraction(1)}
+    for factor in term:
+        parts = factor.terms if isinstance(factor, SumFactor) else (((factor,), 1.0),)
+        plain = [(t, Fraction(c) * w) for part, c in parts for t, w in multiplied_out(part).items()]
+        before, total = total, defaultdict(Fraction)
+        for left, x in before.items():
+            for right, y in plain:
+                total[multiply(left, right)] += x * y
+    return total
 
 
 def is_diagonal(term: Term) -> bool:

@@ -26,6 +26,7 @@ from .factors import (
     ParityFactor,
     ProjectorFactor,
     StateFactor,
+    SumFactor,
     TableFactor,
 )
 from .quantities import Amplitudes, Distribution, Means, Quantity, Samples, Tally
@@ -64,6 +65,7 @@ READOUT: Features = (
     | _named(Samples, "modes shots")
     | _named(Means, "pairs")
     | {NumberFactor, ProjectorFactor, ParityFactor, TableFactor, LadderFactor, StateFactor}
+    | {SumFactor}
 )
 
 

@@ -4,30 +4,21 @@ So every quantity is linear in the state, which is what shift rules need. An ope
 (term, coefficient), and a term is a product of the factors in `factors.py`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import ClassVar
 
 import numpy as np
 
-from .arrays import FloatArray, IntArray
-from .factors import Factor, Term
+from .arrays import FloatArray
+from .factors import Factor, SumFactor, Term
 
 Operator = tuple[tuple[Term, complex], ...]
 
 IDENTITY: Operator = (((), 1.0),)
 
-
-def eigenvalues(
-    operator: Iterable[tuple[Term, complex]], modes: Sequence[int], readings: IntArray
-) -> FloatArray:
-    """Return a diagonal operator's value in each row of `readings`, whose columns are `modes`."""
-    total = np.zeros(len(readings))
-    for term, coefficient in operator:
-        values = [f.values(readings[:, [modes.index(m) for m in f.modes]]) for f in term]
-        total += prod(values, start=coefficient.real)
-    return total
+#: Terms with coefficients beyond this lose too many digits if their products cancel.
+LARGE_COEFFICIENT = 1e3
 
 
 class _OfOutcomes:
@@ -36,6 +27,7 @@ class _OfOutcomes:
     pairs: ClassVar[tuple[tuple[Operator, Operator], ...]] = ()
     factors: ClassVar[tuple[Factor, ...]] = ()
     n_terms = 1
+    may_cancel = False
 
 
 @dataclass(frozen=True)
@@ -98,6 +90,16 @@ class Means:
         """The number of terms, once the products are multiplied out."""
         return sum(len(left) * len(right) for left, right in self.pairs)
 
+    @property
+    def may_cancel(self) -> bool:
+        """Whether multiplying out its products could cost many digits."""
+        squared = {id(left): left for left, right in self.pairs if right != IDENTITY}
+        for operator in squared.values():
+            weights = [coefficient.real for _, coefficient in operator]
+            if min(weights) < 0 < max(weights) and max(map(abs, weights)) > LARGE_COEFFICIENT:
+                return True
+        return any(isinstance(factor, SumFactor) for factor in self.factors)
+
     def terms(self) -> Iterator[tuple[int, Term, float]]:
         """Yield (pair, term, coefficient) of diagonal operators, with products multiplied out."""
         for index, (left, right) in enumerate(self.pairs):
@@ -109,3 +111,16 @@ class Means:
 Quantity = Distribution | Amplitudes | Samples | Means
 
 SUCCESS = Means(((IDENTITY, IDENTITY),))
+
+
+def scaling_power(quantity: Quantity) -> float:
+    """Return the power of a probability that `quantity` scales as: 1, or 1/2 for amplitudes."""
+    return 0.5 if isinstance(quantity, Amplitudes) else 1.0
+
+
+def rescaled(
+    quantities: Sequence[Quantity], arrays: Sequence[FloatArray], logs: FloatArray
+) -> tuple[FloatArray, ...]:
+    """Multiply the probabilities behind each quantity by exp(`logs`), along the first axis."""
+    pairs = zip(quantities, arrays)
+    return tuple((array.T * np.exp(scaling_power(each) * logs)).T for each, array in pairs)

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from ..model.arrays import BoolArray, FloatArray, IntArray
 from ..model.circuit import Circuit
-from ..model.quantities import Amplitudes, Means, Operator, Quantity, Samples, eigenvalues
+from ..model.factors import eigenvalues
+from ..model.quantities import Amplitudes, Means, Operator, Quantity, Samples
 from .coherent import quadratic_map
 from .maps import AmplitudeMap, LinearMap, Matrix, QuantityMap
 from .outcomes import Outcomes

@@ -23,6 +23,7 @@ from ..model.factors import (
     ProjectorFactor,
     StateFactor,
     Term,
+    multiplied_out,
     multiply,
 )
 
@@ -147,7 +148,7 @@ def monomials(circuit: Circuit, measurements: Sequence[Measurement]) -> list[Mon
     condition = _pattern(modes, pattern, circuit) & Monomial(opaque=mask_of(circuit.post_selected))
     found = [condition]
     for measurement in measurements:
-        terms = list(measurement.polynomial)
+        terms = list({each: 0 for term in measurement.polynomial for each in multiplied_out(term)})
         variance, diagonal = measurement.kind == "var", measurement.diagonal
         if variance and not diagonal:
             terms += dict.fromkeys(multiply(left, right) for left in terms for right in terms)

@@ -7,7 +7,8 @@ import pytest
 from helpers import node, trainable
 from hypothesis import HealthCheck, assume, example, given, settings
 from numpy.testing import assert_allclose
-from strategies import cases, random_case
+from precise import CaseReference
+from strategies import FEATURES, cases, mixed_cases, random_case, rare_cases, with_rare_herald
 
 import pennylane_fockgrad as fg
 
@@ -46,7 +47,7 @@ def engines_for(case):
 
 
 @seeded(120)
-@given(cases)
+@given(cases | mixed_cases)
 @example(random_case(1036, 4, 4, {"source", "select", "herald", "superposition"}))
 def test_every_engine_matches_the_oracle(case):
     joint = oracle.Oracle(case.n_wires, case.ops, case.x).joint()
@@ -66,7 +67,7 @@ def test_every_engine_matches_the_oracle(case):
 
 
 @seeded(120)
-@given(cases)
+@given(cases | mixed_cases)
 def test_no_frequency_lies_outside_the_plan(case):
     assume(len(case.x))
     plan, unreduced = (fg.shift_plan(qnode_of(case), **o)(case.x) for o in ({}, {"reductions": ()}))
@@ -84,7 +85,7 @@ def test_no_frequency_lies_outside_the_plan(case):
 
 
 @seeded(120)
-@given(cases)
+@given(cases | mixed_cases)
 def test_gradients_match_an_independent_derivative(case):
     assume(len(case.x) and pieces(case, case.x)[0] > 1e-2)
     x, direction = trainable(case.x), np.cos(np.arange(len(case.x))) / np.sqrt(len(case.x))
@@ -97,6 +98,37 @@ def test_gradients_match_an_independent_derivative(case):
         others.append(qml.grad(qnode_of(case, engine, "adjoint")))
     for other in others:
         assert_allclose(other(x), gradient, atol=1e-9, rtol=1e-9)
+
+
+def photons_of(case):
+    most = {"FockState": sum, "FockSuperposition": lambda terms: max(map(sum, terms))}
+    return sum(most[name](rest[1]) for name, *rest in case.ops if name in most)
+
+
+@seeded(60)
+@given(rare_cases)
+@example(with_rare_herald(random_case(4, 3, 3, set(FEATURES)), 0, "weak"))
+def test_behind_a_rare_herald_all_is_right_or_refused(case):
+    assume(photons_of(case) <= 3)  # The reference takes seconds beyond that.
+    reference = CaseReference(case)
+    success = reference.success(case.x)
+    assume(success > 1e-200)
+    expected = reference.value(case.x)
+    for engine in engines_for(case):
+        assert qnode_of(case, engine)(case.x) == pytest.approx(expected, rel=1e-8, abs=1e-8)
+    found = qnode_of(case, measure=fg.success_probability)(case.x)
+    assert found == pytest.approx(float(success), rel=1e-8, abs=0)
+    x, direction = trainable(case.x), np.cos(np.arange(len(case.x)))
+    slope = reference.slope(case.x, direction)
+    for method in "best", "adjoint", "gpsr", fg.edge_shift:
+        try:
+            gradient = qml.grad(qnode_of(case, method=method))(x)
+        except fg.LimitError as error:
+            assert method != "adjoint" and "adjoint" in str(error)
+        else:
+            assert gradient @ direction == pytest.approx(
+                slope, abs=1e-6 * (1 + abs(gradient).sum())
+            )
 
 
 @seeded(40)

@@ -132,3 +132,45 @@ cases = st.builds(
     st.integers(1, 6),
     st.sets(st.sampled_from(FEATURES), max_size=4),
 )
+
+
+def with_rare_herald(case, seed, cause):
+    """Add a wire whose herald is rare, by up to twenty orders of magnitude.
+
+    It taps a photon off through a "weak" beamsplitter or a "faint" transmission, or sees that a
+    photon of its own was "injected" through a weak beamsplitter.
+    """
+    rng, ops, extra = np.random.default_rng(seed), case.ops, case.n_wires
+    end = len(ops)
+    while ops[end - 1][0] in ("Threshold", "PostSelect"):
+        end -= 1
+    chance = 10 ** -rng.uniform(3, 22)
+    gates = [("Beamsplitter", [int(rng.choice(case.observable[1])), extra])]
+    values = [np.sqrt(chance), rng.uniform(-3, 3)]
+    if cause == "faint":
+        gates, values = [*gates, ("Loss", [extra])], [0.7, values[1], chance]
+    source = [("FockState", [extra], [1])] * (cause == "injected")
+    added = [*source, *gates, ("Herald", [extra], [int(not source)])]
+    return case._replace(
+        n_wires=extra + 1, ops=[*ops[:end], *added, *ops[end:]], x=np.append(case.x, values)
+    )
+
+
+def _subset(flags):
+    return {feature for feature, flag in zip(FEATURES, flags) if flag}
+
+
+#: Small circuits in which each feature is as likely as not, so that any of them can meet.
+mixed_cases = st.builds(
+    random_case,
+    st.integers(0, 2**32),
+    st.integers(2, 3),
+    st.integers(1, 4),
+    st.tuples(*[st.booleans()] * len(FEATURES)).map(_subset),
+)
+
+RARITIES = ["weak", "faint", "injected"]
+
+rare_cases = st.builds(
+    with_rare_herald, mixed_cases, st.integers(0, 2**32), st.sampled_from(RARITIES)
+)

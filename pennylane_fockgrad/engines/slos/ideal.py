@@ -9,7 +9,6 @@ from ...model.circuit import Circuit
 from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
 from ...model.reach import LossModel
 from ..base import Cost, Solver, Vjp, embed
-from ..dilation import NEGLIGIBLE
 from ..kernels.polynomial import sector_moves
 from ..kernels.threads import kernel
 from . import amplitudes
@@ -122,9 +121,10 @@ class UniformLossSlos(Solver):
     name = "slos"
     knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
     complete = True
+    reads_loss = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
-        self.modes = tuple(IdealSlos(circuit, read).rows)
+        self.modes, self.n_modes = tuple(IdealSlos(circuit, read).rows), len(circuit.wires)
         self.photons, self.n = circuit.photons, sum(circuit.photons)
         self.totals = tuple(range(self.n, -1, -1))
         self.size = basis.size(len(self.modes) + 1, self.n)
@@ -144,17 +144,14 @@ class UniformLossSlos(Solver):
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         rows, n, sources = list(self.modes), self.n, T.shape[2]
-        survival = (abs(T) ** 2).sum(axis=(1, 2)) / sources
-        dark = survival < 1e-200
+        survival = (abs(T[:, rows]) ** 2).sum(axis=(1, 2)) / sources
+        dark = survival < 1e-300
         root = np.sqrt(np.where(dark, 1.0, survival))[:, None, None]
         U = np.where(dark[:, None, None], np.eye(len(rows), sources), T[:, rows] / root)
-        kept, lost = (
-            survival[:, None],
-            np.where(1 - survival > NEGLIGIBLE, 1 - survival, 0)[:, None],
-        )
-        ways = [
-            amplitudes.probabilities(U, self.photons)
-        ]  # ways[d]: C(n, d) P(what d losses leave)
+        kept = survival[:, None]
+        lost = (abs(T[:, self.n_modes :]) ** 2).sum(axis=(1, 2))[:, None] / sources
+        # ways[d] is C(n, d) times the distribution of what d losses leave.
+        ways = [amplitudes.probabilities(U, self.photons)]
         for d in range(1, n + 1):
             target, level, _ = sector_moves(len(rows), n - d)
             ways.append(np.zeros((len(T), len(target))))

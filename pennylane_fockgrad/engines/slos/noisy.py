@@ -32,6 +32,7 @@ class NoisySlos(Solver):
 
     name = "slos"
     knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+    reads_loss = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
         """Lay out the registers. `full_rank` keeps a loss mode for every source, for its slope."""

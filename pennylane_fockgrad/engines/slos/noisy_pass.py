@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ...model import basis
 from ..base import embed
-from ..dilation import NEGLIGIBLE, dilate
+from ..dilation import dilate, unseen_rows
 from ..kernels.polynomial import Node, Trace, sector_moves
 from .amplitudes import photon_order
 
@@ -29,7 +29,7 @@ class NoisyPass:
         self.moves = cache(sector_moves)  # The shared cache takes no large table.
         seen, cut = T[:, solver.seen], solver.widths[0]
         if solver.dilated:
-            traced_out, self.traced_out_vjp = dilate(seen, solver.widths[1])
+            traced_out, self.traced_out_vjp = dilate(T, solver.seen, solver.widths[1])
         else:
             traced_out = T[:, solver.traced_out]
         self.columns = [
@@ -39,10 +39,9 @@ class NoisyPass:
         registers = probabilities[:, :cut], probabilities[:, :0], probabilities[:, cut:]
         self.probabilities = [self._by_source(part) for part in registers]
         # How likely a distinguishable photon is to go unseen, and any to be lost at its source.
-        unseen, lost = 1 - probabilities.sum(axis=1), 1 - (abs(T) ** 2).sum(axis=1)
         self.unseen, self.lost = (
-            self._by_source(np.where(probability > NEGLIGIBLE, probability, 0)[:, None])
-            for probability in (unseen, lost)
+            self._by_source((abs(rows) ** 2).sum(axis=1, keepdims=True))
+            for rows in (unseen_rows(T, solver.seen), T[:, len(self.circuit.wires) :])
         )
         self.roots = np.sqrt(np.arange(self.circuit.emitted[0] + 2))
         self.heralded = basis.capped_sizes(solver.caps)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...model.arrays import FloatArray, IntArray
-from ...model.backend import RunResult
+from ...model.backend import ROUNDING, RunResult
 from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
 from ...readout.exact import Patterns
 from ...readout.outcomes import Outcomes
@@ -66,4 +66,6 @@ class StagedEngine(Engine[FinalState]):
         )
         scaled = shots is None or self.request.circuit.until_success
         log_scale = np.array([final.log_success * scaled for final in results])
-        return RunResult.of(self.request.quantities, arrays, log_scale)
+        # A stage that keeps little of the state magnifies the errors of its amplitudes.
+        error = ROUNDING / np.sqrt([final.rarity for final in results])
+        return RunResult.of(self.request.quantities, arrays, log_scale)._replace(error=error)

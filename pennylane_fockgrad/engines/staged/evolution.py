@@ -12,6 +12,7 @@ import numpy as np
 
 from ...model import basis
 from ...model.arrays import FloatArray
+from ...model.backend import RESOLUTION
 from ...model.circuit import Circuit
 from .. import transfer
 from ..dilation import dilate
@@ -29,6 +30,7 @@ class FinalState(NamedTuple):
     table: np.ndarray  # (patterns, 1, unheralded modes)
     vectors: np.ndarray  # (patterns, rank)
     log_success: float
+    rarity: float = 1.0  # The least share of the state that a stage kept, apart from loss.
 
 
 class Evolution:
@@ -40,7 +42,7 @@ class Evolution:
 
     def run(self, parameters: FloatArray) -> FinalState:
         """Return the final state for one parameter vector."""
-        state = State(self.memory)
+        state, rarity = State(self.memory), 1.0
         for members, terms in self.circuit.superpositions:
             if not members:  # The vacuum, with a phase.
                 state.superpose([], terms)
@@ -50,14 +52,16 @@ class Evolution:
             if len(state.branches) > 1 or any(emission.losses for emission in stage.emissions):
                 state.keep(stage.before)
                 state.normalise(resolution=0.0)  # Counting photons involves no cancellation.
-            state.apply(stage.modes, self._passage(stage, parameters), self._likelihoods(stage))
+            passage = self._passage(stage, parameters)
+            state.apply(stage.modes, passage, self._likelihoods(stage))
             state.keep(stage.after)
-            state.normalise()
+            kept = state.normalise(RESOLUTION * passage.survival)
+            rarity = min(rarity, kept / passage.survival)
             if not state.branches:
                 empty = np.zeros((0, 1, len(self.circuit.output_modes)), np.int16)
                 return FinalState(empty, np.zeros((0, 1), complex), 0.0)
             state.compress()
-        return self._final(state)
+        return self._final(state)._replace(rarity=rarity)
 
     def _fire(self, state: State, emission: Emission, parameters: FloatArray) -> None:
         if emission.terms:
@@ -82,7 +86,9 @@ class Evolution:
 
     def _passage(self, stage: Stage, parameters: FloatArray) -> Passage:
         circuit, T = self.circuit, transfer.matrices(stage.program, parameters[None])
-        matrix = np.concatenate([T, dilate(T, stage.rank)[0]], axis=1) if stage.rank else T
+        matrix, width = T, len(stage.modes)
+        if stage.rank:
+            matrix = np.concatenate([T[:, :width], dilate(T, range(width), stage.rank)[0]], axis=1)
         # Distinguishable photons can only be counted, so they are counted as early as possible.
         counted = stage.finished if circuit.distinguishable else []
         ranges = [

@@ -70,7 +70,7 @@ def _stage(steps: Sequence[Step], modes: list[int], heralds: list[int]) -> Stage
     start = [Step(SOURCE, (k,), ordinal=k) for k in range(len(modes))]
     rank = min(sum(step.kind == LOSS for step in steps), len(modes))
     program = transfer.compile_steps(start + placed, len(modes), len(modes))
-    return Stage(modes, program, rank, heralds)
+    return Stage(modes, program._replace(keeps_loss=bool(rank)), rank, heralds)
 
 
 class _Gatherer:

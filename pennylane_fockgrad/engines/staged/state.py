@@ -11,7 +11,6 @@ from scipy import sparse
 from ...errors import LimitError
 from ...model import basis
 from ...model.arrays import FloatArray, IntArray
-from ...model.backend import RESOLUTION
 from ..slos.amplitudes import amplitudes
 from .branches import ROUNDING, Branch, Check, distinct_patterns, merged, trimmed
 from .schedule import Budget
@@ -44,13 +43,20 @@ def source_probabilities(
 
 
 class Passage:
-    """A block's matrix, with a row for each way of being lost, and the detectors behind it."""
+    """A block's matrix, with a row for each way of being lost, and the detectors behind it.
+
+    Attributes:
+        survival: How likely the photons that the detectors need are to escape loss. It scales the
+            state that they keep, and its rounding errors with it.
+    """
 
     def __init__(
         self, matrix: np.ndarray, detected: list[int], least: np.ndarray, caps: np.ndarray
     ) -> None:
         self.matrix, self.detected, self.least, self.caps = matrix, detected, least, caps
         self.gone = [*detected, *range(matrix.shape[2], matrix.shape[1])]
+        transmitted = (abs(matrix[0, detected]) ** 2).sum(axis=1)
+        self.survival = max(float(np.prod(transmitted**least)), 1e-250)
         self._known: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
 
     def outputs(self, photons: tuple[int, ...], check: Check) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +66,7 @@ class Passage:
             patterns = basis.sector(self.matrix.shape[1], sum(photons))
             values = amplitudes(self.matrix, photons)[0]
             fits = (patterns[:, self.detected] <= self.caps).all(axis=1)
-            found = fits & (abs(values) > ROUNDING / 10)
+            found = fits & (abs(values) > ROUNDING / 10 * sqrt(self.survival))
             self._known[photons] = patterns[found], values[found]
         return self._known[photons]
 
@@ -133,16 +139,17 @@ class State:
                     kept += trimmed(branch._replace(vectors=branch.vectors * fits), 0.0)
             self.branches = kept
 
-    def normalise(self, resolution: float = RESOLUTION) -> None:
-        """Move the state's weight into `log_success`. Up to `resolution`, it is rounding."""
+    def normalise(self, resolution: float) -> float:
+        """Move the state's weight into `log_success`, and return it. Up to `resolution` it is 0."""
         total = sum(np.vdot(branch.vectors, branch.vectors).real for branch in self.branches)
         if total <= resolution:
             self.branches = []
-            return
+            return 0.0
         scaled = (branch._replace(vectors=branch.vectors / sqrt(total)) for branch in self.branches)
         floor = ROUNDING**2 if resolution else 0.0
         self.branches = [kept for branch in scaled for kept in trimmed(branch, floor)]
         self.log_success += log(total)
+        return total
 
     def _through(
         self, branch: Branch, layer: int, columns: list[int], passage: Passage

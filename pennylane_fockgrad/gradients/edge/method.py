@@ -102,6 +102,8 @@ class EdgeShift(JacobianMethod):
         scheme = Scheme(request, point.parameters, self.options, within=rows)
         if not scheme.n_circuits:
             return tuple(np.zeros((len(axis), *shape)) for shape in point.shapes())
+        for stencil in scheme.stencils.values() if not request.shots else ():
+            stencil.check_rounding()
         circuit, count = scheme.circuit(), scheme.n_circuits * len(point.parameters)
         shots = None if (shares := scheme.shots()) is None else shares.swapaxes(0, 1)
         held = len(axis) + 2 * sum(probes.n_circuits for probes in scheme.probes)

@@ -134,6 +134,8 @@ class ProbedTapes(ShiftedTapes):
                 super()._append(probed, measurements, next(shots))
         tape_indices = dict(zip(self.stencils.indices, self.tape_indices))
         for index, stencil in scheme.stencils.items():
+            if shares is None:
+                stencil.check_rounding()
             for value in stencil.points(self.parameters)[0, :, 0].tolist():
                 self._shifted(tape_indices[index], value, next(shots))
 
@@ -152,6 +154,7 @@ class ProbedTapes(ShiftedTapes):
         return sums
 
     def sums(self, results: TapeResults) -> list[list[Tensor]]:
+        self.chain_rule.check_variances(results)
         scheme, start, found = self._scheme, self._first, {}
         blocks = [(each.indices, each.weights(self.parameters)) for each in scheme.probes]
         blocks += [([index], stencil.weights[:1]) for index, stencil in scheme.stencils.items()]

@@ -12,10 +12,11 @@ import pennylane as qml
 
 from ...errors import HeraldError
 from ...lowering.lower import Lowered
+from ...model.backend import ROUNDING
 from ...ops.measurements import DividingSuccessProbability, ShiftedSuccessProbability
 from ...recording import unrecorded
 from ...tensors import Tensor, is_abstract, to_numpy
-from ..checks import check_rounding
+from ..checks import check_rounding, check_variance
 
 Jet = list[Tensor]
 
@@ -35,6 +36,16 @@ def _quotient(top: Jet, bottom: Jet) -> Jet:
     return jet
 
 
+def _less(
+    process: qml.measurements.MeasurementProcess, offset: float
+) -> qml.measurements.MeasurementProcess:
+    """Return the measurement of its observable less `offset`."""
+    if not offset:
+        return process
+    constant = qml.s_prod(-offset, qml.Identity(process.obs.wires))
+    return type(process)(obs=qml.sum(process.obs, constant))
+
+
 class ChainRule:
     """The measurements of a tape's shifted copies, and the way back to the user's.
 
@@ -45,6 +56,7 @@ class ChainRule:
         shifted, unshifted: What such copies measure: the user's measurements, then the mean that
             belongs to each variance, then the success probability if results are conditioned.
         success_position: Where that success probability is among them, and among the pieces.
+        offsets: The large constant that the pieces leave out of each of the user's results.
     """
 
     def __init__(self, tape: qml.tape.QuantumScript, lowered: Lowered) -> None:
@@ -52,9 +64,16 @@ class ChainRule:
         self.conditioned = lowered.circuit.conditioned and set(self.kinds) != {"success"}
         self.linear = not self.conditioned and "var" not in self.kinds
         self._already_shifted = any(measurement.shifted for measurement in lowered.measurements)
+        self._sampled = bool(tape.shots)
+        constants = [
+            0.0 if is_abstract(each.offset) else float(to_numpy(each.offset).real)
+            for each in lowered.measurements
+        ]
+        self.offsets = [c * (kind == "expval") for c, kind in zip(constants, self.kinds)]
         with unrecorded():
-            means = [qml.expval(m.obs) for m, k in zip(tape.measurements, self.kinds) if k == "var"]
-            self.unshifted = [*tape.measurements, *means]
+            own = list(map(_less, tape.measurements, constants))
+            means = [qml.expval(m.obs) for m, kind in zip(own, self.kinds) if kind == "var"]
+            self.unshifted = [*own, *means]
             self.shifted = list(self.unshifted)
             self.success_position = len(self.shifted)
             if self.conditioned:
@@ -93,7 +112,18 @@ class ChainRule:
     def _conditional(self, jet: Jet, jets: Sequence[Jet]) -> Jet:
         return _quotient(jet, jets[self.success_position]) if self.conditioned else jet
 
-    def check(self, unshifted: Sequence[Tensor], results: Sequence[Sequence[Tensor]]) -> None:
+    def check_variances(self, results: Sequence[Sequence[Tensor]]) -> None:
+        """Refuse a variance whose piece <O^2> would round it away, given all the results."""
+        positions = [k for k, kind in enumerate(self.kinds) if kind == "var"]
+        if not positions or any(is_abstract(result[0]) for result in results):
+            return
+        for mean, variance in enumerate(positions if results else (), len(self.kinds)):
+            columns = (np.array([to_numpy(each[k]) for each in results]) for k in (mean, variance))
+            check_variance(*columns, sampled=self._sampled)
+
+    def check(
+        self, unshifted: Sequence[Tensor], results: Sequence[Sequence[Tensor]], order: int = 1
+    ) -> None:
         """Refuse to divide by a success probability that is too small, given all the results."""
         if not self.conditioned or self._already_shifted or is_abstract(unshifted[0]):
             return
@@ -104,4 +134,7 @@ class ChainRule:
                 f"The success probability is {success.min():.3g} here, too small to divide by. "
                 "Differentiate the QNode with `diff_method='gpsr'`, which rescales it."
             )
-        check_rounding(np.array([to_numpy(result[index]) for result in results]), success)
+        shifted = np.array([to_numpy(result[index]) for result in results], dtype=float)
+        # A shifted circuit that is itself rare comes with fewer digits.
+        noise = np.clip(ROUNDING / 10 / np.sqrt(np.maximum(shifted, 1e-6)), ROUNDING, None)
+        check_rounding(shifted / success, order, noise)

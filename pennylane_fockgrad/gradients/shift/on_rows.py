@@ -36,6 +36,7 @@ class _Block(NamedTuple):
 
     @classmethod
     def of(cls, stencil: Stencil, parameters: FloatArray, places: Sequence[Place]) -> "_Block":
+        stencil.check_rounding()
         points, weights = stencil.points(parameters).swapaxes(0, 1), stencil.weights[:, 0].T
         if stencil.shots is not None:
             shots = np.broadcast_to(stencil.shots, (len(parameters), *stencil.shots.shape[1:]))

@@ -14,7 +14,8 @@ from pennylane.tape import QuantumScript
 
 from ...lowering.lower import lower
 from ...recording import unrecorded
-from ...tensors import ResultTree, Tensor, framework_of, is_traced, to_double
+from ...tensors import ResultTree, Tensor, framework_of, is_abstract, is_traced, to_double, to_numpy
+from ..checks import check_shifted_means
 from ..options import Options
 from ..request import PlanRequest, known_parameters
 from .chain_rule import ChainRule
@@ -93,6 +94,7 @@ class ShiftedTapes:
     def add(self, stencils: Iterable[Stencil]) -> None:
         """Make all the tapes of the gradient, given a stencil for each of `stencils.indices`."""
         for tape_index, stencil in zip(self.tape_indices, self.stencils.with_shots(stencils)):
+            stencil.check_rounding()
             points = _points(stencil, self.lowered.values[tape_index])
             shots = [None] * len(points) if stencil.shots is None else stencil.shots[0].tolist()
             positions = [self._shifted(tape_index, *circuit) for circuit in zip(points, shots)]
@@ -120,6 +122,7 @@ class ShiftedTapes:
 
     def sums(self, results: TapeResults) -> list[list[Tensor]]:
         """Return each stencil's sums of each linear piece. One with no circuits has none."""
+        self.chain_rule.check_variances(results)
         found = []
         for stencil, positions in self._added:
             columns = zip(*(self.chain_rule.split(results[position]) for position in positions))
@@ -137,10 +140,21 @@ class ShiftedTapes:
 
         Unless the chain rule is linear, a stencil's sums must be all the orders from 1 up.
         """
+        found = self._derivatives(results)
+        for k, measurement in enumerate(self.lowered.measurements if results else ()):
+            exact = not self.tape.shots and not any(is_abstract(each[k]) for each in results)
+            if exact and measurement.kind in ("expval", "var"):
+                largest = max(abs(to_numpy(each[k])).max() for each in results)
+                own = [] if self._unshifted is None else [results[self._unshifted][k]]
+                check_shifted_means(measurement, largest, [*own, *(row[k] for row in found)])
+        return found
+
+    def _derivatives(self, results: TapeResults) -> list[list[Tensor]]:
         sums, zeros = self.sums(results), self.zeros(results)
         if self.chain_rule.linear or not any(sums):
             return [[piece[-1] for piece in pieces] or zeros for pieces in sums]
-        self.chain_rule.check(results[self.unshifted()], results)
+        order = max(len(pieces[0]) for pieces in sums if pieces)
+        self.chain_rule.check(results[self.unshifted()], results, order)
         values = self.chain_rule.split(results[self.unshifted()])
         jets = [[[value, *piece] for value, piece in zip(values, pieces)] for pieces in sums]
         return [self.chain_rule.derivative(each) if each else zeros for each in jets]

@@ -14,7 +14,7 @@ import numpy as np
 from ...model.arrays import FloatArray, IntArray
 from ...spectrum.frequencies import spectra
 from ...tensors import Tensor
-from ..checks import check_measurements, check_shiftable
+from ..checks import check_measurements, check_shiftable, check_weights
 from ..options import Options
 from ..request import PlanRequest
 from ..rules import Rule, RuleContext, choose_rule
@@ -62,6 +62,11 @@ class Stencil(NamedTuple):
         """Return the values of the moving parameters, with shape (batch, circuits, indices)."""
         origin = np.where(self.absolute, 0.0, parameters[:, self.indices])
         return origin[:, None] + self.nodes
+
+    def check_rounding(self) -> None:
+        """Refuse to run it exactly, if a tiny transmission has given it huge weights."""
+        if self.shots is None and any(self.absolute):
+            check_weights(self.weights)
 
     def times(self, other: "Stencil") -> "Stencil":
         """Return the stencil of the mixed derivative, which pairs each circuit with `other`'s."""

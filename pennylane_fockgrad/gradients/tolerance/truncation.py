@@ -15,7 +15,7 @@ import numpy as np
 
 from ...model.arrays import FloatArray
 from ...model.circuit import Circuit
-from ...model.factors import Factor, LadderFactor, NumberFactor
+from ...model.factors import Factor, LadderFactor, NumberFactor, SumFactor
 from ...model.features import LINEAR_OPTICS, READOUT, describe, features_of
 from ...model.sources import Source
 from ...model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE, StepKind
@@ -61,6 +61,8 @@ class _Drive(NamedTuple):
 def _unbounded(factor: Factor, circuit: Circuit) -> bool:
     if isinstance(factor, NumberFactor):
         return bool(np.isinf(circuit.detectors[factor.modes[0]].max_reading))
+    if isinstance(factor, SumFactor):
+        return any(_unbounded(each, circuit) for term, _ in factor.terms for each in term)
     return isinstance(factor, LadderFactor)
 
 
