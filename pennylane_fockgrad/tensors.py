@@ -144,9 +144,9 @@ def _stack(items: Sequence[Tensor]) -> Tensor:
     """Stack tensors and numbers. Left to itself, a framework would round the numbers to single."""
     if qml.math.get_interface(*items) == "numpy":
         return _numeric(np.array(items))
-    return qml.math.stack(
-        [to_double(item if hasattr(item, "dtype") else np.asarray(item)) for item in items]
-    )
+    # autograd's tracer of a Python float has no `dtype` either.
+    arrays = [x if hasattr(x, "dtype") or isbox(x) else np.asarray(x) for x in items]
+    return qml.math.stack(list(map(to_double, arrays)))
 
 
 def as_tensor(value: Tensor) -> Tensor:
