@@ -38,13 +38,6 @@ def _log_success(result: RunResult) -> FloatArray:
     return np.log(np.maximum(result.success[:, 0], 0)) + result.log_scale
 
 
-def _last_bit(values: FloatArray) -> FloatArray:
-    """Return the place value of the last bit that is set. It is large after a cancellation."""
-    fractions, exponents = np.frexp(values)
-    digits = np.ldexp(fractions, 53).astype(np.int64)
-    return np.ldexp((digits & -digits).astype(float), exponents - 53)
-
-
 class _Refinement:
     """A copy of a result whose rows can be replaced, with the error that is left in each."""
 
@@ -64,14 +57,18 @@ class _Refinement:
     def failing(self) -> BoolArray:
         return ~(self.error <= self.accuracy.tolerance)
 
-    def measure(self, perturbed: AnyEngine, rows: BoolArray) -> None:
+    def measure(self, rows: BoolArray) -> None:
         """Set the error of `rows` from how far noise moves their success probability."""
-        found = _run(perturbed, self.parameters[rows])
-        assert found.success is not None
-        moved = found.success[:, 0] * np.exp(found.log_scale)
-        change = np.maximum(abs(moved - np.exp(self.log_success[rows])), _last_bit(moved))
         reference = np.exp(self.log_reference[rows])
-        self.error[rows] = np.where(reference > _LEAST_SUCCESS, change / reference, np.inf)
+        # One draw may miss by chance. Shifted circuits are many, and any of them can tell.
+        for draw in range(1, 2 + self.relative):
+            if engine := self.engine.perturbed(draw):
+                moved = np.exp(_log_success(_run(engine, self.parameters[rows])))
+                change = abs(moved - np.exp(self.log_success[rows]))
+            else:
+                change = self.engine.noise * np.exp(self.log_success[rows] / 2)
+            error = np.where(reference > _LEAST_SUCCESS, change / reference, np.inf)
+            self.error[rows] = np.maximum(self.error[rows], error)
 
     def extend(self) -> None:
         """Compute the failing rows in extended precision, unless that takes too long."""
@@ -146,10 +143,8 @@ def refined(
         work = _Refinement(engine, parameters, result, accuracy)
         if result.error is not None:
             work.confirm(rows, second)
-        elif perturbed := engine.perturbed():
-            work.measure(perturbed, rows)
         else:
-            work.error[rows] = np.exp(log(engine.noise) - reference[rows] / 2)
+            work.measure(rows)
         work.extend()
         work.drop_noise()
         return work.result._replace(error=work.error)
@@ -201,7 +196,7 @@ def _least_errors(engine: AnyEngine, request: VjpRequest) -> FloatArray:
     cotangents = [np.zeros_like(each) for each in request.cotangents]
     cotangents[request.quantities.index(SUCCESS)] += 1
     steepness = abs(_reverse(engine, request, cotangents))
-    moved = _run(engine.perturbed() or engine, request.parameters)
+    moved = _run(engine.perturbed(2) or engine, request.parameters)
     mismatch = abs(_log_success(moved) - request.log_scale)
     mismatch = np.maximum(mismatch - ROUNDING * abs(request.log_scale), ROUNDING)
     return np.maximum(steepness, 1) * mismatch[:, None]
@@ -216,7 +211,7 @@ def checked_vjp(engine: AnyEngine, request: VjpRequest) -> tuple[FloatArray, Flo
     with np.errstate(all="ignore"):  # What overflows is in doubt, like the rest.
         gradient = _reverse(engine, request, cotangents)
         # What a cancellation leaves has few digits, and could repeat by chance without the factor.
-        again = _reverse(engine.perturbed() or engine, request, [c * pi for c in cotangents]) / pi
+        again = _reverse(engine.perturbed(1) or engine, request, [c * pi for c in cotangents]) / pi
         change = abs(again - gradient)
         if request.normalised:
             change = np.maximum(change, _least_errors(engine, request) * size[:, None])

@@ -129,8 +129,8 @@ class Engine(ABC, Generic[Result]):
     def check(self) -> None:
         """Raise `LimitError` if the result would be inaccurate."""
 
-    def perturbed(self) -> "AnyEngine | None":
-        """Return a copy that makes a few more rounding errors at every step, if it can."""
+    def perturbed(self, draw: int) -> "AnyEngine | None":
+        """Return a copy that adds a few roundings at every step, if it can. `draw` picks them."""
         return None
 
     @abstractmethod

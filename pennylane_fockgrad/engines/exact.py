@@ -159,9 +159,9 @@ class ExactEngine(_SolverEngine):
     def score(self) -> float:
         return self.assignment.score
 
-    def perturbed(self) -> AnyEngine:
+    def perturbed(self, draw: int) -> AnyEngine:
         engine = copy.copy(self)
-        engine.program, engine._built = self.program._replace(perturbed=True), self._built
+        engine.program, engine._built = self.program._replace(perturbed=draw), self._built
         return engine
 
     @unlocked_property

@@ -31,7 +31,7 @@ class Program(NamedTuple):
     constants: np.ndarray  # What constant steps read. Kernels see it before the parameters.
     shape: tuple[int, int]
     keeps_loss: bool = False  # Whether T has a row for each loss, after those of the modes.
-    perturbed: bool = False  # Whether each step adds noise, to show what rounding can do.
+    perturbed: int = 0  # Unless it is 0, it picks the noise that shows what rounding can do.
 
     @property
     def cost(self) -> float:
@@ -205,7 +205,7 @@ def _run(program: Program, parameters: np.ndarray, sites: int) -> tuple[np.ndarr
         np.empty(program.shape, complex),
         np.empty((len(parameters), sites, program.shape[1]), complex),
     )
-    _forward(*arguments, _NOISE if program.perturbed else _NOISE[:0])
+    _forward(*arguments, _NOISE[1009 * program.perturbed :] if program.perturbed else _NOISE[:0])
     return arguments
 
 

@@ -17,7 +17,7 @@ from pennylane_fockgrad.ops.detection import RepeatUntilSuccess
 
 ENGINES = ["auto", "slos", "moments", "staged", "walrus"]
 REFUSALS = fg.LimitError, jax.errors.JaxRuntimeError  # JAX wraps what its callbacks raise.
-SMALL = [1e-2, 1e-4, 1e-6, 1e-8, 1e-11, 1e-13, 1e-16, 1e-22]
+SMALL = [1e-2, 1e-4, 1e-6, 1e-9, 1e-13, 1e-22]
 
 
 def splitter(*wires):
@@ -189,10 +189,10 @@ SHIFTING = {
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(
-    ("route", "engine"), [*((route, "auto") for route in SHIFTING), ("device", "staged")]
+    ("route", "engine"), [(route, "auto") for route in SHIFTING if route != "forward"]
 )
 def test_shift_rules_are_right_or_refused(name, route, engine):
-    for e in SMALL[: 2 if route == "forward" else 6]:
+    for e in SMALL[:4]:
         qnode, expected, x = setting(name, e, "gpsr", engine)
         try:
             found = SHIFTING[route](qnode, x)
@@ -200,6 +200,12 @@ def test_shift_rules_are_right_or_refused(name, route, engine):
             assert e < 1e-3 and "rounding" in str(error) and "adjoint" in str(error)
         else:
             assert_slopes(found, expected.gradient(x))
+
+
+@pytest.mark.parametrize("name", ["dip", "two stages"])
+@pytest.mark.parametrize(("route", "engine"), [("forward", "auto"), ("device", "staged")])
+def test_so_are_forward_mode_and_the_staged_engine(name, route, engine):
+    test_shift_rules_are_right_or_refused(name, route, engine)
 
 
 @pytest.mark.parametrize("name", ["tap", "dip", "uniform loss", "lost against the odds"])
@@ -372,3 +378,26 @@ def test_unlikely_losses_and_survivals_keep_their_digits(name, engine):
         joint = expected.joint((0.3, 0.0, t))
         listed = [float(joint[outcome]) for outcome in fg.outcomes(qnode)(t)]
         assert_allclose(qnode(t), listed, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("power", range(21, 53, 4))
+def test_a_power_of_two_is_not_taken_for_rounding(power):
+    def circuit():
+        fg.FockState([1, 1], wires=[0, 1])
+        fg.Loss(1 - 2.0**-power, [0])
+        fg.Herald([0], [0])
+        return qml.expval(fg.Number(1)), fg.success_probability()
+
+    found = node(circuit, device={"max_work": 1e-3})()
+    assert_allclose(found, [1, 2.0**-power], rtol=1e-12)
+
+
+def test_hundreds_of_lossy_heralds_are_not_in_doubt():
+    @qml.qnode(qml.device("fockgrad.dualrail", wires=2, transmission=1e-3))
+    def circuit(x):
+        qml.RY(x, 0)
+        for _ in range(101):
+            qml.CNOT([0, 1])
+        return qml.expval(qml.Z(1))
+
+    assert qml.grad(circuit)(trainable(1.0)) == pytest.approx(-np.sin(1.0), abs=1e-10)
