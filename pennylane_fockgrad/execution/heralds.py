@@ -77,9 +77,9 @@ def _check_exact(circuit: Circuit, result: RunResult) -> None:
         size = f"about {least:.0e}" if least > 0 else "too small to tell from 0"
         raise LimitError(
             f"The probability of the {_describe(circuit)} is {size} here. Rounding spoils results "
-            "that are conditional on them, and the circuit is too large for extended precision "
-            "within `max_work`. Use engine='slos' if it fits, which resolves the most, or move the "
-            "parameters to where more runs are kept."
+            "that are conditional on them, and extended precision is out of reach on this device, "
+            "or within `max_work`. Use 'fockgrad.fock' with engine='slos', which resolves the "
+            "most, or move the parameters to where more runs are kept."
         )
 
 

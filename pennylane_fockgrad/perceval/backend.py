@@ -9,15 +9,18 @@ import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from ..errors import FockgradError, UnsupportedError
+from ..engines.select import AUTO
+from ..engines.simulator import Settings, Simulator
+from ..errors import FockgradError, LimitError, UnsupportedError
 from ..model.arrays import FloatArray, IntArray
-from ..model.backend import Backend, RunRequest, RunResult
+from ..model.backend import Accuracy, Backend, RunRequest, RunResult
 from ..model.circuit import Circuit
-from ..model.quantities import Quantity
+from ..model.limits import limits
+from ..model.quantities import SUCCESS, Quantity
 from ..readout.shots import estimate, target_of
 from . import sampling
 from .jobs.job import Counts, Iteration
@@ -26,6 +29,9 @@ from .to_experiment import Exporter
 
 #: A job that replaces missing samples takes this many more, since it may lose some too.
 _SPARE_SHOTS = 10
+
+# Perceval drops probabilities below 1e-16, which may matter behind a success below this.
+_RARE_SUCCESS = 1e-6
 
 
 class PercevalBackend(Backend):
@@ -103,6 +109,29 @@ class PercevalBackend(Backend):
                     found.append(estimate(targets, readings, exact, shots[[k]], rng))
                 report((k + 1) / len(parameters))
         return RunResult.of(quantities, [np.concatenate(arrays) for arrays in zip(*found)])
+
+    def refine(
+        self,
+        circuit: Circuit,
+        quantities: tuple[Quantity, ...],
+        parameters: FloatArray,
+        result: RunResult,
+        accuracy: Accuracy,
+    ) -> RunResult:
+        """Take the error of a rare success from our own simulator, since Perceval drops some."""
+        found = super().refine(circuit, quantities, parameters, result, accuracy)
+        assert found.success is not None
+        success, reference = found.success[:, 0], accuracy.log_reference
+        if (success if reference is None else np.exp(reference)).min() >= _RARE_SUCCESS:
+            return found
+        simulator = Simulator(Settings(AUTO, limits(None, 3600), None, False))
+        with suppress(LimitError), np.errstate(divide="ignore", invalid="ignore"):
+            own = simulator.run(circuit, (SUCCESS,), parameters, shots=None, seed=0)
+            own = simulator.refine(circuit, (SUCCESS,), parameters, own, accuracy)
+            true = own.values[0].ravel() * np.exp(own.log_scale)
+            error = abs(success - true) / (true if reference is None else np.exp(reference))
+            found = found._replace(error=np.where(success == true, 0.0, error))
+        return found
 
     def _sampled(self, requests: Sequence[RunRequest]) -> list[RunResult]:
         vectors = defaultdict(list)

@@ -401,3 +401,12 @@ def test_hundreds_of_lossy_heralds_are_not_in_doubt():
         return qml.expval(qml.Z(1))
 
     assert qml.grad(circuit)(trainable(1.0)) == pytest.approx(-np.sin(1.0), abs=1e-10)
+
+
+def test_what_perceval_drops_is_not_called_impossible():
+    qnode = qml.QNode(dip, qml.device("fockgrad.perceval", wires=3))
+    assert qnode(pi / 4 + 1e-5) == pytest.approx(cos(0.4) ** 2, abs=1e-9)
+    with pytest.raises(fg.LimitError, match="too small to tell from 0.*fockgrad.fock"):
+        qnode(pi / 4 + 1e-9)
+    with pytest.raises(fg.HeraldError, match="impossible"):
+        qnode(pi / 4)
