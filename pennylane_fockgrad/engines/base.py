@@ -20,6 +20,7 @@ from ..model.circuit import Circuit
 from ..model.features import Features, features_of
 from ..model.limits import Limits
 from ..model.quantities import Quantity
+from ..model.sources import Source
 from ..readout.exact import width
 from ..readout.maps import QuantityMap
 
@@ -180,6 +181,8 @@ class Solver(ABC):
         modes: The columns of `table`. A negative one stands for light that nothing reads.
         size: The length of a vector.
         totals: The photon numbers whose whole sectors make up `table`, if it is of that form.
+        sources: The sources whose probabilities `solve` reads. Where those are parameters,
+            `qualities.py` runs copies of the solver, each with the values of some vectors.
     """
 
     name: ClassVar[str]
@@ -194,6 +197,7 @@ class Solver(ABC):
     modes: tuple[int, ...] = ()
     size: float = 1.0
     totals: tuple[int, ...] | None = None
+    sources: tuple[Source, ...] = ()
 
     @classmethod
     def supports(cls, request: Request) -> bool:

@@ -24,6 +24,7 @@ from . import transfer
 from .assignment import Assignment, assign, assign_one
 from .base import AnyEngine, Cost, Engine, Request, Solver, Task
 from .linear_maps import is_direct
+from .qualities import at_qualities
 from .tasks import SAMPLED_TASKS, chunks, concatenated, task_rng
 
 _CANCELLATION_TOLERANCE = 1e-8
@@ -105,10 +106,11 @@ def _evaluate(
     """Return the quantities, checking those at the positions `cancelling` for lost digits."""
     T, found = transfer.matrices(program, parameters), dict[int, np.ndarray]()
     summed = dict.fromkeys(cancelling, np.zeros(1))
-    for solver, maps in parts:
+    for general, maps in parts:
+        solver = at_qualities(general, parameters)
         values, _ = solver.solve(T, False)
-        _check_total(solver, photons, values)
-        if program.perturbed and solver.expands:  # Noise in T alone may round away in such sums.
+        _check_total(general, photons, values)
+        if program.perturbed and general.expands:  # Noise in T alone may round away in such sums.
             values = values + ROUNDING * solver.magnitudes(T, values)
         for index, each in maps.items():
             share = each.apply(values)
@@ -126,7 +128,8 @@ def _vjp(
 ) -> FloatArray:
     T = transfer.matrices(program, parameters)
     T_bar = np.zeros_like(T)
-    for solver, maps in parts:
+    for general, maps in parts:
+        solver = at_qualities(general, parameters)
         shares = [m.vjp(cotangents[k]) for k, m in maps.items() if isinstance(m, LinearMap)]
         if len(shares) == len(maps):  # Linear maps have no need of the solver's vector.
             T_bar += solver.vjp(T, sum(shares[1:], shares[0]))
@@ -207,7 +210,8 @@ class _Drawing:
                 self.readings = readings
 
     def __call__(self, parameters: FloatArray, shots: IntArray, seed: int, task: int) -> Arrays:
-        values, _ = self.solver.solve(transfer.matrices(self.program, parameters), False)
+        T = transfer.matrices(self.program, parameters)
+        values, _ = at_qualities(self.solver, parameters).solve(T, False)
         _check_total(self.solver, self.photons, values)
         probabilities = self.response.apply(values)
         return estimate(self.targets, self.readings, probabilities, shots, task_rng(seed, task))

@@ -9,7 +9,7 @@ are kept, so there is no reverse pass.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from itertools import product
 from math import comb, factorial, pi, prod
@@ -21,12 +21,22 @@ from scipy import sparse
 from ..model import basis
 from ..model.arrays import FloatArray, Pattern
 from ..model.circuit import Circuit
-from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS, features_of
+from ..model.features import (
+    FOCK_SOURCES,
+    LINEAR_OPTICS,
+    OVERLAPS,
+    READOUT,
+    SOURCE_QUALITY,
+    SUPERPOSITIONS,
+    features_of,
+)
 from ..model.quantities import SUCCESS, Amplitudes, Quantity
+from ..model.sources import Source
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 from ..readout.exact import Patterns
 from ..readout.maps import AmplitudeMap, QuadraticMap, QuantityMap
 from .linear_maps import response_cost
+from .overlaps import squared_norm
 
 if TYPE_CHECKING:
     from mpmath import MPContext
@@ -37,7 +47,7 @@ Number: TypeAlias = Any
 #: The coefficient, or the probability, of each pattern.
 Polynomial: TypeAlias = dict[Pattern, Number]
 
-_KNOWS = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+_KNOWS = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | OVERLAPS | SUPERPOSITIONS | READOUT
 _BITS, _STEP_BITS, _CHECK_BITS = 1900, 700, 360
 _PRODUCT_TIME = 2e4  # Nanoseconds for one complex multiply-add.
 _INPUT_ROUNDING = 4e-15  # What a few operations in double precision may have done to an angle.
@@ -159,38 +169,72 @@ class _Pass:
         root = cache(self.context.sqrt)
         return {s: value * root(prod(map(factorial, s))) for s, value in state.items()}
 
-    def _mixture(self) -> Iterator[tuple[Pattern, Number]]:
-        """Yield the distinguishable photons of each source, with the probability of that."""
-        sources = [
-            (source.photons, self.context.convert(source.p_indistinguishable))
-            for source in self.circuit.sources
-        ]
-        for counts in product(*(range(n + 1 if v < 1 else 1) for n, v in sources)):
-            terms = (comb(n, k) * v ** (n - k) * (1 - v) ** k for (n, v), k in zip(sources, counts))
-            yield counts, prod(terms)
+    def _failures(
+        self, counts: Sequence[int], chances: Iterable[float]
+    ) -> Iterator[tuple[Pattern, Number]]:
+        """Yield how many photons of each source miss their chance, with the probability of that."""
+        pairs = list(zip(counts, map(self.context.convert, chances)))
+        for failed in product(*(range(n + 1 if p < 1 else 1) for n, p in pairs)):
+            terms = (comb(n, k) * p ** (n - k) * (1 - p) ** k for (n, p), k in zip(pairs, failed))
+            yield failed, prod(terms)
 
-    def probabilities(self, T: np.ndarray) -> Polynomial:
-        """Return the distribution of the photons on the seen modes."""
-        width, total = len(self.seen), defaultdict[Pattern, Number](int)
-        columns = [list(map(_squared, column)) for column in T.T]
+    def _add(self, before: Polynomial, column: np.ndarray, probability: float) -> Polynomial:
+        """Add, with this probability, a distinguishable photon of amplitudes `column`."""
+        chance, width = self.context.convert(probability), len(self.seen)
+        form = [chance * _squared(entry) for entry in column]
+        return _times(before, form[:width], self.caps, 1 - chance + sum(form[width:]))
 
-        def add(before: Polynomial, source: int, chance: Number) -> Polynomial:
-            form = [chance * entry for entry in columns[source]]
-            return _times(before, form[:width], self.caps, 1 - chance + sum(form[width:]))
-
-        for distinguishable, weight in self._mixture():
+    def _mixed(self, T: np.ndarray, sources: Sequence[Source], absent: Pattern) -> Polynomial:
+        """Return the distribution of the first photons, of which the `absent` are not emitted."""
+        emitted, total = (
+            np.subtract(self.circuit.photons, absent),
+            defaultdict[Pattern, Number](int),
+        )
+        for apart, weight in self._failures(
+            emitted.tolist(), (s.p_indistinguishable for s in sources)
+        ):
             part: Polynomial = defaultdict(int)
-            for pattern, amplitude in self.amplitudes(T, distinguishable).items():
-                part[pattern[:width]] += weight * _squared(amplitude)
-            for source in np.repeat(np.arange(len(columns)), distinguishable).tolist():
-                part = add(part, source, 1)
+            for pattern, amplitude in self.amplitudes(T, np.add(absent, apart).tolist()).items():
+                part[pattern[: len(self.seen)]] += weight * _squared(amplitude)
+            for source in np.repeat(np.arange(len(sources)), apart).tolist():
+                part = self._add(part, T[:, source], 1)
             for pattern, probability in part.items():
                 total[pattern] += probability
-        result: Polynomial = total
-        for source, emitter in enumerate(self.circuit.sources):
-            for _ in range(emitter.max_photons - emitter.photons):
-                result = add(result, source, self.context.convert(emitter.p_second_photon))
-        return result
+        return total
+
+    def _overlapping(self, T: np.ndarray, sources: Sequence[Source], absent: Pattern) -> Polynomial:
+        """Do as `_mixed` for photons with a Gram matrix, by the permanent of `overlaps.py`."""
+        width, origins = len(self.seen), np.repeat(np.arange(len(sources)), self.circuit.photons)
+        photons = [i for i, origin in enumerate(origins) if not absent[origin]]
+        minors: dict[int, Polynomial] = {0: {(0,) * width: 1}}
+        for i in photons:
+            before, minors = minors, defaultdict(lambda: defaultdict(int))
+            for j in photons:
+                overlap = self.circuit.overlaps[i][j]
+                weight = (
+                    self.context.convert(overlap) if overlap in (0, 1) else self._given(overlap)
+                )
+                weight *= 1 if i == j else sources[origins[i]].p_indistinguishable
+                form = [weight * a.conjugate() * b for a, b in T[:, origins[[i, j]]]]
+                for used in (used for used in before if not used >> j & 1):
+                    raised = _times(before[used], form[:width], self.caps, sum(form[width:]))
+                    for pattern, value in raised.items():
+                        minors[used | 1 << j][pattern] += value
+        norm = 1.0 if any(absent) else squared_norm(self.circuit)
+        return {s: value.real / norm for each in minors.values() for s, value in each.items()}
+
+    def probabilities(self, T: np.ndarray, sources: Sequence[Source]) -> Polynomial:
+        """Return the distribution of the photons on the seen modes."""
+        first = self._overlapping if self.circuit.overlaps else self._mixed
+        total: Polynomial = defaultdict(int)
+        for absent, weight in self._failures(self.circuit.photons, (s.p_emission for s in sources)):
+            part = first(T, sources, absent)
+            for column, source, missing in zip(T.T, sources, absent):
+                for _ in range(source.photons - missing if source.p_second_photon else 0):
+                    part = self._add(part, column, source.p_second_photon)
+            for pattern, probability in part.items():
+                total[pattern] += weight * probability
+        return total
 
 
 def _apply(each: QuantityMap, values: np.ndarray) -> np.ndarray:
@@ -233,7 +277,10 @@ class Extended:
             return np.inf
         heralded = basis.capped_sizes(heralds)[: photons + 1]
         size = sum(ways * basis.size(free + 1, photons - k) for k, ways in enumerate(heralded))
-        mixture = prod(s.photons + 1 for s in circuit.sources if s.p_indistinguishable < 1)
+        mixture = prod(
+            (s.photons + 1) ** ((s.p_indistinguishable < 1) + s.dim) for s in circuit.sources
+        )
+        mixture = 4 ** len(circuit.overlaps) if circuit.overlaps else mixture
         states = circuit.n_inputs * mixture**0.7 * size * (photons + 2)
         gates = sum(len(step.modes) ** 2 for step in circuit.steps) * (sources + 2)
         readout = response_cost(circuit, self._seen, size, self.quantities).time
@@ -245,8 +292,9 @@ class Extended:
     ) -> list[np.ndarray]:
         run, quantities = _Pass(self.circuit, self._seen, bits, rng), self.quantities
         T = run.matrix([run.context.convert(value) for value in x])
+        sources = self.circuit.sources_at(np.array(x, float))
         coherent = not all(quantity.diagonal for quantity in quantities)
-        state = run.amplitudes(T, [0] * T.shape[1]) if coherent else run.probabilities(T)
+        state = run.amplitudes(T, [0] * T.shape[1]) if coherent else run.probabilities(T, sources)
         width = len(T) if coherent else len(self._seen)
         state = state or {(0,) * width: 0}
         if (key := tuple(state)) not in self._known_maps:

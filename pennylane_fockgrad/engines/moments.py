@@ -7,6 +7,9 @@ probability v has the generating function
 
 and B_a sums b! times the coefficient of y^b z^b x^(a - b) in the product over sources. Only the
 rows of the read modes enter, so loss and all other modes cost nothing.
+
+A second photon of probability p multiplies both brackets by 1 + p sum_i x_i |T[i, s]|^2. A
+brightness e then multiplies both by e, and adds 1 - e to the second.
 """
 
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ from scipy import sparse, special
 from ..errors import LimitError
 from ..model import basis
 from ..model.circuit import Circuit
-from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SOURCE_QUALITY, SUPERPOSITIONS
 from ..model.lazy import unlocked_property
 from .base import Cost, Solver, Vjp
 from .kernels.polynomial import Moves, Node, Trace, moves_of
@@ -77,11 +80,11 @@ class _Moments(Solver):
     """All the moments within `caps`, for each group of modes."""
 
     name = "moments"
-    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | SUPERPOSITIONS | READOUT
     expands = True
 
     def __init__(self, circuit: Circuit, groups: np.ndarray, caps: Sequence[int]) -> None:
-        self.circuit, self.groups = circuit, groups
+        self.circuit, self.groups, self.sources = circuit, groups, circuit.sources
         order = min(sum(caps), circuit.emitted[0])
         self.shape = tuple(caps), order, circuit.distinguishable
 
@@ -105,7 +108,7 @@ class _Moments(Solver):
 
     def moments(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:
         """Return the moments, of shape (batch * groups, patterns), and their vjp."""
-        circuit, lattice, trace = self.circuit, self.lattice, Trace(gradient)
+        lattice, trace = self.lattice, Trace(gradient)
         width, sources = self.groups.shape[1], T.shape[2]
         count = len(T) * len(self.groups)
         t = T[:, self.groups].reshape(count, width, sources).transpose(2, 0, 1)
@@ -125,23 +128,28 @@ class _Moments(Solver):
                 trace.move(new, old, form, lattice.singles, np.array([probability]))
             return new
 
+        def if_emitted(before: Node, after: Node, source: int) -> Node:
+            own, new = self.sources[source], blank()
+            trace.add(new, add_distinguishable(after, source, own.p_second_photon), own.p_emission)
+            trace.add(new, before, 1 - own.p_emission)
+            return new
+
         state = blank()
         state.value[:, -1] = 1
-        for source, photons in enumerate(circuit.photons):
-            p_indistinguishable, p_second_photon = (
-                circuit.p_indistinguishable[source],
-                circuit.p_second_photon[source],
-            )
+        for source, own in enumerate(self.sources):
             form, power = Node(outer[source], outer_bar[source]), state
-            for k in range(1, photons + 1):  # Horner's rule; `power` is the sum's term number k.
-                state = add_distinguishable(state, source, 1 - p_indistinguishable)
+            for k in range(1, own.photons + 1):  # Horner's rule; `power` is the term number k.
+                emitted = add_distinguishable(state, source, 1 - own.p_indistinguishable)
+                state = if_emitted(state, emitted, source) if own.dim else emitted
                 if k <= self.shape[1]:
                     before, power = power, blank()
-                    scale = p_indistinguishable * (photons - k + 1) / k**2
+                    scale = own.p_emission * own.p_indistinguishable * (own.photons - k + 1) / k**2
                     trace.move(power, before, form, lattice.pairs, roots * scale)
+                    if own.dim:
+                        power = add_distinguishable(power, source, own.p_second_photon)
                     trace.add(state, power, 1.0)
-            for _ in range(photons if p_second_photon else 0):
-                state = add_distinguishable(state, source, p_second_photon)
+            for _ in range(own.photons if own.p_second_photon and not own.dim else 0):
+                state = add_distinguishable(state, source, own.p_second_photon)
 
         def vjp(cotangent: np.ndarray) -> np.ndarray:
             state.cotangent()[...] = cotangent @ lattice.gather.T

@@ -13,6 +13,7 @@ from ..model.features import Features, describe
 from .base import AnyEngine, Request, Solver
 from .exact import DrawingEngine, ExactEngine
 from .moments import BinomialMoments, MomentMarginal
+from .overlaps import OverlapSlos
 from .permanent.solver import OutcomeProbability
 from .sampler.engine import SamplerEngine
 from .slos.ideal import IdealSlos, IdealSlosAmplitudes, UniformLossSlos
@@ -41,7 +42,14 @@ class EngineOption(NamedTuple):
 
 AUTO = "auto"
 
-_SLOS = (IdealSlos, IdealSlosAmplitudes, UniformLossSlos, NoisySlos, NoisySlosAmplitudes)
+_SLOS = (
+    IdealSlos,
+    IdealSlosAmplitudes,
+    UniformLossSlos,
+    NoisySlos,
+    NoisySlosAmplitudes,
+    OverlapSlos,
+)
 
 ENGINES = {
     AUTO: EngineOption("anything"),  # It stands for all the automatic entries together.

@@ -1,6 +1,7 @@
 """Every amplitude from thewalrus, with nothing shared and nothing pruned: a slow cross-check."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import product
 from math import comb, factorial, prod, sqrt
 from operator import sub
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..model import basis
 from ..model.circuit import Circuit
-from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SOURCE_QUALITY, SUPERPOSITIONS
 from .base import Cost, Solver, Vjp
 from .dilation import dilate
 
@@ -37,18 +38,28 @@ def _add_distinguishable(
     return after
 
 
+def _failures(
+    counts: Sequence[int], chances: Sequence[float]
+) -> Iterator[tuple[tuple[int, ...], float]]:
+    """Yield how many photons of each source miss their chance, and the probability of that."""
+    pairs = list(zip(counts, chances))
+    for failed in product(*(range(n + 1 if p < 1 else 1) for n, p in pairs)):
+        terms = (comb(n, k) * p ** (n - k) * (1 - p) ** k for (n, p), k in zip(pairs, failed))
+        yield failed, prod(terms)
+
+
 class WalrusAmplitudes(Solver):
     """The amplitudes on the read, heralded and extra modes."""
 
     name = "walrus"
-    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | SUPERPOSITIONS | READOUT
     coherent = True
     reversible = False
     complete = True
     reads_loss = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...]) -> None:
-        self.circuit = circuit
+        self.circuit, self.sources = circuit, circuit.sources
         self.seen = [*circuit.measured(read), *circuit.number_heralds]
         unseen = len(circuit.traced_out(self.seen)) + circuit.loss_sites
         self.rank = min(unseen, len(circuit.photons))
@@ -64,9 +75,7 @@ class WalrusAmplitudes(Solver):
 
     def cost(self, gradient: bool) -> Cost:
         circuit, n = self.circuit, sum(self.circuit.photons)
-        mixed = sum(
-            count for count, v in zip(circuit.photons, circuit.p_indistinguishable) if v < 1
-        )
+        mixed = sum(s.photons * ((s.p_indistinguishable < 1) + s.dim) for s in self.sources)
         patterns = basis.size(len(self.seen) + self.rank + 1, circuit.emitted[0])
         each = circuit.n_inputs * (1e4 + n * 2.0 ** min(n, 300)) * 1.5 ** min(mixed, 300)
         return Cost(min(patterns, 1e100) * each, 200 * patterns)
@@ -97,9 +106,9 @@ class Walrus(WalrusAmplitudes):
     def table(self) -> np.ndarray:
         return basis.graded(len(self.modes), self.totals or ())
 
-    def _interfering(self, matrix: np.ndarray, distinguishable: tuple[int, ...]) -> Distribution:
-        """Return the distribution of the photons that are left without the `distinguishable`."""
-        inputs = [(tuple(map(sub, n, distinguishable)), a) for n, a in self.circuit.inputs()]
+    def _interfering(self, matrix: np.ndarray, removed: Sequence[int]) -> Distribution:
+        """Return the distribution of the photons that are left without the `removed`."""
+        inputs = [(tuple(map(sub, n, removed)), a) for n, a in self.circuit.inputs()]
         result: Distribution = defaultdict(float)
         totals = sorted({sum(photons) for photons, _ in inputs})
         for pattern in basis.graded(len(matrix), totals).tolist():
@@ -107,29 +116,30 @@ class Walrus(WalrusAmplitudes):
             result[tuple(pattern[: len(self.seen)])] += abs(amplitude) ** 2
         return result
 
-    def _distribution(self, matrix: np.ndarray) -> Distribution:
-        circuit, probabilities = self.circuit, abs(matrix[: len(self.seen)].T) ** 2
+    def _given_absent(self, matrix: np.ndarray, absent: Sequence[int]) -> Distribution:
+        """Return the distribution if that many photons of each source are not emitted."""
+        probabilities = abs(matrix[: len(self.seen)].T) ** 2
         unseen = (abs(matrix[len(self.seen) :]) ** 2).sum(axis=0)
-        sources = list(zip(circuit.photons, circuit.p_indistinguishable))
+        emitted = [source.photons - n for source, n in zip(self.sources, absent)]
         total: Distribution = defaultdict(float)
-        for distinguishable in product(*(range(n + 1 if v < 1 else 1) for n, v in sources)):
-            weight = prod(
-                comb(n, k) * v ** (n - k) * (1 - v) ** k
-                for (n, v), k in zip(sources, distinguishable)
-            )
-            part = self._interfering(matrix, distinguishable)
-            for source in np.repeat(
-                np.arange(len(distinguishable)), np.array(distinguishable, int)
-            ).tolist():
-                part = _add_distinguishable(part, probabilities[source], unseen[source])
+        for apart, weight in _failures(emitted, [s.p_indistinguishable for s in self.sources]):
+            part = self._interfering(matrix, [a + b for a, b in zip(absent, apart)])
+            for row, lost, count in zip(probabilities, unseen, apart):
+                for _ in range(count):
+                    part = _add_distinguishable(part, row, lost)
             for pattern, probability in part.items():
                 total[pattern] += weight * probability
-        for source, (n, p_second_photon) in enumerate(
-            zip(circuit.photons, circuit.p_second_photon)
-        ):
-            for _ in range(n if p_second_photon else 0):
-                missed = 1 - p_second_photon + p_second_photon * unseen[source]
-                total = _add_distinguishable(total, p_second_photon * probabilities[source], missed)
+        for row, lost, source, count in zip(probabilities, unseen, self.sources, emitted):
+            chance = source.p_second_photon
+            for _ in range(count if chance else 0):
+                total = _add_distinguishable(total, chance * row, 1 - chance + chance * lost)
+        return total
+
+    def _distribution(self, matrix: np.ndarray) -> Distribution:
+        total: Distribution = defaultdict(float)
+        for absent, weight in _failures(self.circuit.photons, [s.p_emission for s in self.sources]):
+            for pattern, probability in self._given_absent(matrix, absent).items():
+                total[pattern] += weight * probability
         return total
 
     def solve(self, T: np.ndarray, gradient: bool) -> tuple[np.ndarray, Vjp]:

@@ -42,6 +42,12 @@ def _shifted(request: GradientRequest, point: OperatingPoint, indices: list[int]
     return Gpsr({}).jacobian(replace(request, axes=[indices]), point)
 
 
+def _contracted(jacobians: PerQuantity, cotangents: Sequence[FloatArray]) -> FloatArray:
+    """Return the cotangent of the Jacobians' parameters, with shape (batch, parameters)."""
+    pairs = zip(jacobians, cotangents)
+    return np.sum([np.einsum("pbl,bl->bp", each[:, :, 0], own) for each, own in pairs], axis=0)
+
+
 def _normalises(request: GradientRequest) -> bool:
     """Say whether the quantities come divided by their own success probability."""
     conditional = any(each.kind != "success" for each in request.measurements)
@@ -114,12 +120,27 @@ class Adjoint(VjpMethod):
             return True
         if any(measurement.kind == "state" for measurement in request.measurements):
             return True
+        if all(parameter.kind == "quality" for parameter in request.trainable):
+            return False
         (indices,) = request.axes
         return request.backend.adjoint_pays(
             request.circuit, request.quantities, len(indices), request.trains_loss
         )
 
     def vjp(
+        self, request: GradientRequest, point: OperatingPoint, cotangents: Sequence[FloatArray]
+    ) -> FloatArray:
+        # No reverse pass goes through the sources, whose qualities take a few forward runs each.
+        starts = {p.start for p in request.trainable if p.kind == "quality"}
+        if not (qualities := sorted(starts and starts.intersection(request.axes[0]))):
+            return self._reverse(request, point, cotangents)
+        gradient = np.zeros_like(point.parameters)
+        if others := [index for index in request.axes[0] if index not in starts]:
+            gradient = self._reverse(replace(request, axes=[others]), point, cotangents)
+        gradient[:, qualities] = _contracted(_shifted(request, point, qualities), cotangents)
+        return gradient
+
+    def _reverse(
         self, request: GradientRequest, point: OperatingPoint, cotangents: Sequence[FloatArray]
     ) -> FloatArray:
         (indices,), parameters = request.axes, point.parameters
@@ -148,10 +169,7 @@ class Adjoint(VjpMethod):
                 jacobians = _shifted(request, point, opaque)
             except LimitError as error:
                 raise LimitError(_UNRESOLVED.format(cause=_RARE)) from error
-            gradient[:, opaque] = sum(
-                np.einsum("pbl,bl->bp", jacobian[:, :, 0], cotangent)
-                for jacobian, cotangent in zip(jacobians, cotangents)
-            )
+            gradient[:, opaque] = _contracted(jacobians, cotangents)
         if len(opaque) < len(unsure) and (cancelling or _normalises(request)):
             raise LimitError(_UNRESOLVED.format(cause=_RARE if rare or faint else _CANCELLING))
         return gradient

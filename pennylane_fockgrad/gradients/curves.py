@@ -165,7 +165,8 @@ def _fourier_series(qnode: qml.QNode, tape: qml.tape.QuantumScript, options: Opt
         if not isinstance(spectrum, AngleSpectrum):
             raise FockgradError(
                 f"fourier_series: {label} is trainable, but results are not periodic in a "
-                "transmission. Leave it out with `argnum`, or use `fg.derivative`."
+                "transmission or a source's quality. Leave it out with `argnum`, or use "
+                "`fg.derivative`."
             )
         rule = fourier_rule(spectrum)
         stencils.append(Stencil.of(index, rule))

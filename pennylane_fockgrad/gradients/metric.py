@@ -21,11 +21,22 @@ from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
 from ..model.arrays import FloatArray, IntArray
 from ..model.circuit import Circuit
-from ..model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, describe, features_of
+from ..model.features import (
+    FOCK_SOURCES,
+    LINEAR_OPTICS,
+    OVERLAPS,
+    READOUT,
+    SOURCE_QUALITY,
+    describe,
+    features_of,
+)
 from ..tensors import ResultTree, Tensor, framework_of, is_traced, to_numpy, unwrap_single
 from .edge.generators import source_columns, source_generators
 
 Approximation = Literal["block-diag", "diag"] | None
+
+#: The sources whose ideal state is a Fock state.
+_SOURCES = FOCK_SOURCES | SOURCE_QUALITY | OVERLAPS
 
 
 def gate_metric(circuit: Circuit, parameters: FloatArray, indices: Sequence[int]) -> FloatArray:
@@ -68,7 +79,7 @@ class _Motion(NamedTuple):
                 f"metric_tensor: the circuit is a batch of {lowered.batch}, and each sample has a "
                 "metric of its own. Call it on one sample at a time, and average the results."
             )
-        if unknown := features_of(circuit, ()) - LINEAR_OPTICS - FOCK_SOURCES - READOUT:
+        if unknown := features_of(circuit, ()) - LINEAR_OPTICS - _SOURCES - READOUT:
             what = "a `FockSuperposition`" if circuit.superpositions else describe(unknown)
             raise FockgradError(
                 f"metric_tensor: the circuit has {what}, but the metric is that of a Fock state in "
@@ -106,7 +117,7 @@ class _Motion(NamedTuple):
         used = jacobian.any(axis=tuple(range(1, jacobian.ndim)))
         indices = [index for (_, index), moves in zip(owners, used) if moves]
         for (k, _), moves in zip(owners, used):
-            if moves and (parameter := circuit.parameters[k]).kind == "transmission":
+            if moves and (parameter := circuit.parameters[k]).kind in ("transmission", "quality"):
                 raise FockgradError(
                     f"metric_tensor: `{parameter.name}` of {parameter.gate} is trainable, but the "
                     "ideal state does not depend on it, so a natural gradient would never move it. "

@@ -39,6 +39,8 @@ def plan_tape(
     # A transmission's rule depends on its value. Under `jax.jit` the plan shows a typical one.
     losses = [i for p in request.trainable if p.kind == "transmission" for i in p.indices]
     parameters[:, losses] = np.nan_to_num(parameters[:, losses], nan=0.5)
+    qualities = [p.start for p in lowered.circuit.parameters if p.kind == "quality"]
+    parameters[:, qualities] = np.nan_to_num(parameters[:, qualities], nan=0.25)
     plan = method.plan(request, parameters)
     if not request.shots:
         return plan

@@ -18,6 +18,7 @@ from ..model.arrays import FloatArray
 from ..model.backend import Backend
 from ..model.circuit import Circuit, Parameter
 from ..model.quantities import Quantity
+from ..model.sources import GENERIC_QUALITY
 from ..tensors import is_abstract
 
 
@@ -128,6 +129,8 @@ def known_parameters(lowered: Lowered) -> FloatArray:
         if is_abstract(values[k]):
             is_matrix = parameter.kind == "matrix"
             values[k] = np.eye(parameter.shape[0]) if is_matrix else np.ones(parameter.shape)
+            if parameter.kind == "quality":
+                values[k] = GENERIC_QUALITY[parameter.name]
             unknown += parameter.indices
     parameters = parameter_vectors(lowered.circuit, values, lowered.batch)
     parameters[:, unknown] = np.nan

@@ -15,9 +15,10 @@ from numpy.polynomial import chebyshev
 from ..errors import FockgradError
 from ..model.arrays import ComplexArray, FloatArray, IntArray
 from ..model.backend import LEAST_TRANSMISSION
-from ..spectrum.frequencies import AngleSpectrum, LossPolynomial, Spectrum
+from ..spectrum.frequencies import AngleSpectrum, LossPolynomial, QualityPolynomial, Spectrum
 from ..tensors import Tensor, is_abstract, shape_of, to_numpy
 from .options import Options
+from .qualities import QualityRules
 from .request import PlanRequest
 from .tolerance.truncation import Truncation
 
@@ -65,6 +66,10 @@ class RuleContext(NamedTuple):
 def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Rule:
     """Return the rule whose sums are the derivatives of these `orders` in parameter `index`."""
     spectrum = context.spectra[index]
+    if isinstance(spectrum, QualityPolynomial) and spectrum.varies:
+        rules = quality_rules(context, index)
+        found = [rules.single(rules.name(index), spectrum.degree, order) for order in orders]
+        return Rule(found[0][0], np.stack([sums for _, sums in found], axis=1), absolute=True)
     if isinstance(spectrum, LossPolynomial):
         value = context.tensors.get(index, context.parameters[:, index])
         return _transmission_rule(spectrum, orders, value, context.request.circuit.conditioned)
@@ -76,6 +81,13 @@ def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Ru
     else:
         rule = _dirichlet_rule(n_frequencies, spectrum.spacing, orders)
     return rule._replace(error_bound=error_bound) if error_bound else rule
+
+
+def quality_rules(context: RuleContext, index: int) -> QualityRules:
+    """Return the rules of the source whose quality is the parameter `index`."""
+    request, options = context.request, context.options
+    sampled = bool(request.shots or options.shots_per_parameter or options.shots_per_gradient)
+    return QualityRules.of(request.circuit, index, context.parameters, sampled)
 
 
 def signed_frequencies(spectrum: AngleSpectrum) -> IntArray:

@@ -20,6 +20,7 @@ from ..ops.detection import Detection, Herald, PostSelection, RepeatUntilSuccess
 from ..ops.states import FockState, FockSuperposition
 from ..ops.validation import plain_labels
 from .native import base_of
+from .sources import overlaps_of, parameters_of, source_of
 
 MAX_PHOTONS = 1000
 
@@ -92,10 +93,8 @@ class _Builder:
             )
             self.n_parameters += self.parameters[-1].size
 
-    def prepare(
-        self, op: Photonic, counts: Sequence[int], indistinguishability: float, g2: float
-    ) -> list[int]:
-        """Add a source for each wire with photons, and return their numbers."""
+    def prepare(self, op: Photonic, counts: Sequence[int], like: Source) -> list[int]:
+        """Add a source `like` this for each wire with photons, and return their numbers."""
         for wire in op.wires:
             if wire not in self.unheralded and wire in self.order:
                 self.unheralded[wire] = len(self.wires)
@@ -110,7 +109,7 @@ class _Builder:
                 )
             if count:
                 self.add(Step(SOURCE, (mode,), ordinal=len(self.sources)))
-                self.sources.append(Source.from_quality(mode, count, indistinguishability, g2))
+                self.sources.append(like._replace(mode=mode, photons=count))
         self.present += sum(counts)
         if self.present > MAX_PHOTONS:
             raise LimitError(
@@ -120,14 +119,15 @@ class _Builder:
             )
         return list(range(first, len(self.sources)))
 
-    def fock_state(self, op: FockState) -> None:
-        settings = op.hyperparameters
-        self.prepare(op, settings["occupations"], settings["indistinguishability"], settings["g2"])
+    def fock_state(self, op: FockState, position: int) -> None:
+        self.prepare(op, op.hyperparameters["occupations"], source_of(op, self.n_parameters))
+        self.parameters += parameters_of(op, position, self.n_parameters)
+        self.n_parameters += len(op.driven)
 
     def superposition(self, op: FockSuperposition) -> None:
         terms = op.hyperparameters["amplitudes"]
         most = [max(column) for column in zip(*(pattern for pattern, _ in terms))]
-        members = self.prepare(op, most, 1.0, 0.0)
+        members = self.prepare(op, most, Source(0, 0))
         terms = tuple(
             (tuple(n for n, top in zip(pattern, most) if top), value) for pattern, value in terms
         )
@@ -190,7 +190,7 @@ class _Builder:
         if isinstance(op, Gate):
             self.gate(op, position, inverted)
         elif isinstance(op, FockState):
-            self.fock_state(op)
+            self.fock_state(op, position)
         elif isinstance(op, FockSuperposition):
             self.superposition(op)
         elif isinstance(op, Detection):
@@ -262,4 +262,5 @@ def build(
             builder.steps, len(builder.wires), dict(zip(loss_indices, equal_losses))
         ),
         until_success=builder.until_success and bool(builder.heralds or builder.selections),
+        overlaps=overlaps_of(operations, builder.sources),
     )

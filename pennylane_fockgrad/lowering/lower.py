@@ -27,6 +27,7 @@ from .build import build
 from .measurements import Measurement, lower_measurement
 from .native import base_of, native
 from .parameters import batch_size
+from .sources import warn_of_more_outcomes
 
 
 @dataclass(frozen=True)
@@ -143,5 +144,7 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
             stacklevel=2,
         )
     measurements = tuple(lower_measurement(m, circuit) for m in tape.measurements)
+    if circuit.driven_sources and any(each.kind == "probs" for each in measurements):
+        warn_of_more_outcomes(circuit, values)
     traced = sum(is_traced(c) for m in tape.measurements if m.obs is not None for c in m.obs.data)
     return Lowered(circuit, values, batch_size(circuit, values), measurements, traced)

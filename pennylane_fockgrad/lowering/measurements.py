@@ -92,8 +92,9 @@ def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Oper
     if circuit.distinguishable:
         raise FockgradError(
             f"{observable} is not diagonal in photon number, so with `indistinguishability` below "
-            "1 or `g2` above 0 its value depends on internal states that it does not name. "
-            "Rotate with gates and count photons, as a lab would."
+            "1, `g2` above 0 or `overlaps` its value depends on internal states that it does not "
+            "name. Rotate with gates and count photons, as a lab would. If only `brightness` is "
+            "imperfect, use `fg.Loss` for it."
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import FockgradError
 from ..model.arrays import FloatArray
 from ..model.circuit import Circuit, Parameter
+from ..model.sources import MAX_QUALITY
 from ..ops.rounding import nearest_unitary
 from ..ops.validation import check_fraction
 from ..tensors import Tensor, shape_of, to_numpy
@@ -59,6 +60,8 @@ def parameter_vectors(circuit: Circuit, values: Sequence[Tensor], batch: int | N
             raise _not_real(parameter, repr(value))
         elif parameter.kind == "transmission":
             check_fraction(parameter.gate, parameter.name, array)
+        elif parameter.kind == "quality":
+            check_fraction(parameter.gate, parameter.name, array, MAX_QUALITY[parameter.name])
         if size := parameter.size:
             vectors[:, parameter.start : parameter.start + size] = array.reshape(-1, size)
     if not np.isfinite(vectors).all():

@@ -17,6 +17,7 @@ from ..errors import FockgradError
 from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, is_traced, to_numpy
 from .record import record
+from .sources import trains_source
 
 Predicate = Callable[[object], bool]
 
@@ -120,6 +121,7 @@ def record_trainable(
 
     Those are the parameters that come from arguments marked as trainable. Where none is marked,
     as with JAX and plain numpy, every real positional argument counts, or failing that, integers.
+    A plain number that is the quality of a source does not: it describes the machine.
     """
     interface = qml.math.get_interface(*_leaves(args, _is_real))
     if interface in ("jax", "autograd"):
@@ -128,7 +130,9 @@ def record_trainable(
     tape = _with_trainable(record(qnode, args, kwargs), is_traced)
     if interface == "numpy" and not tape.trainable_params:
         with suppress(TypeError, ValueError):  # Plain numpy functions reject a traced array.
-            tape = _by_tracing(qnode, args, kwargs, _is_real, False)
+            traced = _by_tracing(qnode, args, kwargs, _is_real, False)
+            if not trains_source(traced.operations, traced.trainable_params):
+                tape = traced
     if not tape.trainable_params:
         tape = _by_marking(qnode, args, kwargs, _is_real)
     if not tape.trainable_params:

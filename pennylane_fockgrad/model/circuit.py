@@ -18,10 +18,10 @@ from .arrays import BoolArray, FloatArray, IntArray, Pattern
 from .conditions import Condition, HeraldCondition
 from .detectors import Detector
 from .reach import LossModel
-from .sources import Source, SourceSuperposition
+from .sources import Overlaps, Source, SourceSuperposition
 from .steps import LOSS, Step
 
-ParameterKind = Literal["angle", "transmission", "matrix"]
+ParameterKind = Literal["angle", "transmission", "quality", "matrix"]
 
 
 class Parameter(NamedTuple):
@@ -81,6 +81,7 @@ class Circuit:
         post_selections: The conditions on modes that can still be measured.
         loss_model: Whether the loss commutes back to the sources.
         until_success: Whether shots count kept runs, and not attempts.
+        overlaps: The Gram matrix of all the photons' internal states, if they have no common one.
     """
 
     wires: tuple[Hashable, ...]
@@ -95,6 +96,7 @@ class Circuit:
     post_selections: tuple[Condition, ...]
     loss_model: LossModel
     until_success: bool
+    overlaps: Overlaps = ()
 
     @cached_property
     def n_parameters(self) -> int:
@@ -142,9 +144,20 @@ class Circuit:
         return np.array([source.p_second_photon for source in self.sources])
 
     @cached_property
+    def driven_sources(self) -> bool:
+        """Whether the quality of a source is among the parameters."""
+        return any(source.drive for source in self.sources)
+
+    def sources_at(self, parameters: FloatArray) -> tuple[Source, ...]:
+        """Return the sources with the probabilities that they have at one parameter vector."""
+        if not self.driven_sources:
+            return self.sources
+        return tuple(source.at(parameters) for source in self.sources)
+
+    @cached_property
     def distinguishable(self) -> bool:
-        """Whether a source may emit a photon outside the common internal state."""
-        return not all(source.ideal for source in self.sources)
+        """Whether a photon may be outside the common internal state, or not be emitted at all."""
+        return bool(self.overlaps) or not all(source.ideal for source in self.sources)
 
     @cached_property
     def emitted(self) -> tuple[int, ...]:
@@ -155,7 +168,9 @@ class Circuit:
             totals = {total + sum(pattern) for total in totals for pattern, _ in terms}
             fixed = {source: n for source, n in fixed.items() if source not in members}
         seconds = sum(source.max_photons - source.photons for source in self.sources)
-        totals = {total + sum(fixed.values()) + k for total in totals for k in range(seconds + 1)}
+        missing = sum(source.photons - source.min_photons for source in self.sources)
+        changes = range(-missing, seconds + 1)
+        totals = {total + sum(fixed.values()) + k for total in totals for k in changes}
         return tuple(sorted(totals, reverse=True))
 
     def totals(self, whole: bool, taken: int = 0) -> tuple[int, ...]:

@@ -52,6 +52,12 @@ LINEAR_OPTICS: Features = (
 #: Fock states, whose photons may be distinguishable or bring a second one.
 FOCK_SOURCES: Features = _named(Source, "mode photons p_indistinguishable p_second_photon")
 
+#: Sources that may fail to emit, and sources whose quality is a parameter.
+SOURCE_QUALITY: Features = _named(Source, "p_emission drive")
+
+#: Photons whose internal states have any Gram matrix.
+OVERLAPS: Features = frozenset({"Circuit.overlaps"})
+
 #: Sources that emit a superposition of Fock states.
 SUPERPOSITIONS: Features = _named(SourceSuperposition, "sources terms")
 

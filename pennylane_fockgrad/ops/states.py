@@ -1,6 +1,6 @@
 """The sources, which put photons on wires. A wire that no source prepares holds vacuum."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NoReturn
 
 import pennylane as qml
@@ -8,16 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import UnsupportedError
 from ..model.arrays import Pattern
-from ..tensors import WiresLike
+from ..model.sources import Quality
+from ..tensors import Tensor, WiresLike
 from . import labels
 from .base import Photonic
-from .validation import (
-    check_constant,
-    check_counts,
-    check_fraction,
-    check_superposition,
-    check_wires,
-)
+from .source_checks import check_overlaps, check_quality
+from .validation import check_counts, check_superposition, check_wires
 
 
 class Preparation(Photonic, qml.operation.StatePrepBase):
@@ -36,13 +32,21 @@ class FockState(Preparation):
 
     It prepares |n_0, n_1, ...> on wires that are still dark, or that a `Herald` has consumed.
 
+    The three qualities `indistinguishability`, `g2` and `brightness` are trainable, and a vector
+    of two or more values is a batch. One that is traced or a batch is a parameter of the
+    operation, and any other is a hyperparameter.
+
     Args:
         occupations: The number of photons on each wire, of shape (wires,).
         wires: The wires.
         indistinguishability: The Hong-Ou-Mandel visibility V. A photon is in the common internal
             state with probability sqrt(V), and otherwise in one of its own.
-        g2: The source's second-order correlation, up to 0.5. Each photon brings one more,
-            distinguishable, with probability p, where g2 = 2p / (1 + p)^2.
+        g2: The source's second-order correlation, up to 0.5. Each emitted photon brings one more,
+            distinguishable, with probability p, where g2 * brightness = 2p / (1 + p)^2.
+        brightness: The probability that a photon is emitted at all.
+        overlaps: The Gram matrix <phi_i|phi_j> of the photons' internal states, which take the
+            place of the common one. It has a row for each photon, in the order of `wires`, and may
+            be complex. This must then be the only source of photons in the circuit.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
@@ -54,33 +58,71 @@ class FockState(Preparation):
         [0.475 0.05  0.475]
     """
 
+    #: Whether a quality came as an array with `requires_grad`, which a gradient may yet trace.
+    marked = False
+
     def __init__(
         self,
         occupations: ArrayLike,
         wires: WiresLike = None,
         *,
-        indistinguishability: float = 1.0,
-        g2: float = 0.0,
+        indistinguishability: Tensor = 1.0,
+        g2: Tensor = 0.0,
+        brightness: Tensor = 1.0,
+        overlaps: ArrayLike | None = None,
     ) -> None:
         name = "FockState"
         wires = check_wires(name, wires)
-        super().__init__(
-            wires=wires,
-            occupations=check_counts(name, "occupations", occupations, len(wires)),
-            indistinguishability=_fraction("indistinguishability", indistinguishability, 1.0),
-            g2=_fraction("g2", g2, 0.5),
-        )
+        counts = check_counts(name, "occupations", occupations, len(wires))
+        settings: dict[str, Hashable] = {"occupations": counts}
+        driven: dict[str, Tensor] = {}
+        for quality, given in zip(Quality._fields, (indistinguishability, g2, brightness)):
+            value = check_quality(name, quality, given)
+            if type(value) is not float:
+                driven[quality] = value
+            elif quality != "brightness" or value < 1:
+                settings[quality] = value
+            if getattr(given, "requires_grad", False):
+                self.marked = True
+        if overlaps is not None:
+            settings["overlaps"] = check_overlaps(name, overlaps, sum(counts))
+        if driven:
+            settings["driven"] = tuple(driven)
+        self._set_up(tuple(driven.values()), wires, settings)
+
+    def _set_up(
+        self, values: Sequence[Tensor], wires: WiresLike, settings: Mapping[str, Hashable]
+    ) -> None:
+        self.num_params = len(values)
+        super().__init__(*values, wires=wires, **settings)
+
+    @classmethod
+    def _unflatten(
+        cls, data: Sequence[Tensor], metadata: tuple[WiresLike, Iterable[tuple[str, Hashable]]]
+    ) -> "FockState":
+        # PennyLane would pass the qualities to the constructor by position. They must also stay
+        # parameters when a transform puts plain numbers in their place.
+        op = cls.__new__(cls)
+        op._set_up(data, metadata[0], dict(metadata[1]))
+        return op
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        """The number of axes of each parameter without a batch axis."""
+        return (0,) * self.num_params
 
     def label_details(self) -> list[str]:
         return [labels.per_wire(self.hyperparameters["occupations"], self.wires)]
 
+    @property
+    def driven(self) -> tuple[str, ...]:
+        """The names of the qualities that are its parameters, in their order."""
+        return self.hyperparameters.get("driven", ())
 
-def _fraction(name: str, value: object, top: float) -> float:
-    if isinstance(value, float) and 0 <= value <= top:
-        return float(value)
-    number = check_constant("FockState", name, value)
-    check_fraction("FockState", name, number, top)
-    return number.real
+
+@qml.ops.functions.bind_new_parameters.register
+def _bind_qualities(op: FockState, params: Sequence[Tensor]) -> FockState:
+    return type(op)._unflatten(params, (op.wires, op.hyperparameters.items()))
 
 
 class FockSuperposition(Preparation):

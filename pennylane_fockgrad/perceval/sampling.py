@@ -19,6 +19,7 @@ from ..readout.exact import Readings
 from ..readout.shots import padded
 from .jobs.job import Counts
 from .platform import Platform
+from .source_export import SourceExport
 from .to_experiment import Exporter
 
 #: Impossible runs are dropped while they are at most this share of the kept ones.
@@ -53,6 +54,11 @@ def check_sampled(circuit: Circuit, quantities: Sequence[Quantity], platform: Pl
         raise UnsupportedError(
             f"{name} samples, and Perceval's samplers take no FockSuperposition. Prepare it "
             "with gates, or use an exact back end such as 'SLOS'."
+        )
+    if SourceExport(circuit).tagged:
+        raise UnsupportedError(
+            f"{name} samples from a source whose photons all overlap alike, but the `overlaps` of "
+            "the FockState differ. Use `indistinguishability`, or an exact back end such as 'SLOS'."
         )
     if circuit.until_success:
         raise UnsupportedError(
@@ -92,6 +98,12 @@ def exporter_for(circuit: Circuit, parameters: FloatArray, platform: Platform) -
         raise UnsupportedError(
             f"{name} is hardware, so the `transmission` of a Loss cannot be trained or varied. "
             "Make it a constant."
+        )
+    if circuit.driven_sources:
+        raise UnsupportedError(
+            f"{name} is hardware, so the `indistinguishability`, `g2` and `brightness` of its "
+            "source cannot be trained or varied. Make them constants, and fit them to its counts "
+            "on 'fockgrad.fock'."
         )
     return exporter
 

@@ -45,11 +45,6 @@ def _check_noise(noise: NoiseModel, has_input: bool) -> None:
             raise refusal(f"the noise `{name}` = {value}", "Add it to the angles yourself")
     if noise.g2 and not noise.g2_distinguishable:
         raise refusal("`g2_distinguishable` = False", "Extra photons are distinguishable here")
-    if noise.g2 and noise.brightness < 1:
-        raise refusal(
-            f"`brightness` = {noise.brightness} together with `g2` = {noise.g2}",
-            "Use `transmittance`, which loses each photon on its own",
-        )
     if not has_input and (noise.g2 or noise.indistinguishability < 1):
         raise refusal(
             f"the source noise {noise} of an experiment with no input",
@@ -65,9 +60,24 @@ def _amplitudes(distribution: SVDistribution) -> dict[Pattern, complex]:
         if all(isinstance(state, pcvl.FockState) for state, _ in vector):
             return {tuple(state): complex(amplitude) for state, amplitude in vector}
     raise refusal(
-        f"the mixed, tagged or polarised input {distribution}",
-        "Use a Fock state with a `NoiseModel`, or one `StateVector`",
+        f"the mixed, polarised, or superposed and tagged input {distribution}",
+        "Use a Fock state with a `NoiseModel` or with tags, or one `StateVector` without tags",
     )
+
+
+def _tagged(distribution: SVDistribution, wires: Sequence[Hashable]) -> FockState | None:
+    """Return the source of an input that is one state of tagged photons, or else None."""
+    pcvl = require("perceval", "perceval")
+    if not isinstance(distribution, pcvl.SVDistribution) or len(distribution) > 1:
+        return None
+    state, *others = (state for vector in distribution.keys() for state, _ in vector)  # noqa: SIM118
+    if others or not isinstance(state, pcvl.NoisyFockState):
+        return None
+    groups = list(state.separate_state())  # One Fock state for each tag.
+    tags = [k for mode in range(state.m) for k, own in enumerate(groups) for _ in range(own[mode])]
+    counts = [sum(own[mode] for own in groups) for mode in range(state.m)]
+    overlaps = [[float(a == b) for a in tags] for b in tags]
+    return FockState(counts, wires, overlaps=overlaps if len(groups) > 1 else None)
 
 
 def sources(
@@ -78,13 +88,20 @@ def sources(
     state, noise = experiment.input_state, noise or pcvl.NoiseModel()
     _check_noise(noise, state is not None)
     if state is not None and not isinstance(state, pcvl.FockState):
-        return [FockSuperposition(_amplitudes(state), wires)]  # Perceval's source is bypassed too.
+        # Perceval's source is bypassed too.
+        return [_tagged(state, wires) or FockSuperposition(_amplitudes(state), wires)]
     counts = experiment.in_heralds if state is None else dict(enumerate(state))
     operations: list[Operator] = []
+    # Without second photons a dim source is a loss, which keeps more of the circuit coherent.
+    brightness, kept = (noise.brightness, 1.0) if noise.g2 else (1.0, noise.brightness)
     if counts:
-        quality = {"indistinguishability": noise.indistinguishability, "g2": noise.g2}
+        quality = {
+            "indistinguishability": noise.indistinguishability,
+            "g2": noise.g2,
+            "brightness": brightness,
+        }
         operations.append(FockState(list(counts.values()), [wires[m] for m in counts], **quality))
-    if (transmission := noise.brightness * noise.transmittance) < 1:
+    if (transmission := kept * noise.transmittance) < 1:
         operations.append(Loss(float(transmission), wires))
     return operations
 
@@ -162,7 +179,8 @@ def _photon_filter(
         settings = before[0].hyperparameters
         terms = settings.get("amplitudes") or [(settings["occupations"], 1)]
         totals = [sum(pattern) - sum(heralds.values()) for pattern, _ in terms]
-        if least <= min(totals) and not any(isinstance(op, Loss | Threshold) for op in before):
+        loses = "brightness" in settings or any(isinstance(op, Loss | Threshold) for op in before)
+        if least <= min(totals) and not loses:
             return []
         if least == max(totals) and not settings.get("g2"):
             unheralded = [m for m in range(experiment.circuit_size) if m not in heralds]

@@ -24,30 +24,13 @@ from ..model.circuit import Circuit
 from ..model.conditions import Condition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
+from .source_export import SourceExport
 
 if TYPE_CHECKING:
     import perceval as pcvl
 
 #: What runs an experiment. Samplers take no loss channel, and hardware takes no noise.
 Target = Literal["exact", "sampler", "hardware"]
-
-
-def _source_noise(circuit: Circuit) -> dict[str, float]:
-    """Return the arguments of the one `NoiseModel` that describes every source."""
-    kinds = {(source.indistinguishability, source.g2) for source in circuit.sources}
-    found = [{"indistinguishability": visibility, "g2": g2} for visibility, g2 in sorted(kinds)]
-    if circuit.superpositions and circuit.distinguishable:
-        raise UnsupportedError(
-            "A FockSuperposition beside a FockState with `indistinguishability` or `g2` cannot be "
-            "carried over to Perceval, whose source makes Fock states only. Use 'fockgrad.fock'."
-        )
-    if len(found) > 1:
-        listed = " and ".join(str({k: round(v, 12) for k, v in kind.items()}) for kind in found)
-        raise UnsupportedError(
-            f"Sources that differ, {listed}, cannot be carried over to Perceval, whose NoiseModel "
-            "holds for all photons. Give every FockState the same `indistinguishability` and `g2`."
-        )
-    return found[0] if circuit.distinguishable else {}
 
 
 def _detector(detector: Detector) -> "pcvl.Detector":
@@ -91,12 +74,12 @@ class Exporter:
     def __init__(
         self, circuit: Circuit, target: Target = "exact", *, tap_sources: bool = False
     ) -> None:
-        self.circuit, self.target, self.source_noise = circuit, target, _source_noise(circuit)
+        self.circuit, self.target, self._inputs = circuit, target, SourceExport(circuit)
         wires = circuit.wires
         self.modes = sorted(range(len(wires)), key=lambda mode: wires.index(wires[mode]))
         self.place = {mode: k for k, mode in enumerate(self.modes)}
         # Perceval's source model, and so its transmittance, does not apply to a state vector.
-        self.uniform = circuit.loss_model == "uniform" and not circuit.superpositions
+        self.uniform = circuit.loss_model == "uniform" and not self._inputs.bypasses_source
         self.lossy_source = self.uniform and not tap_sources
         lossless = self.lossy_source or circuit.loss_model == "none"
         tapped = None if lossless else SOURCE if self.uniform else LOSS
@@ -130,8 +113,9 @@ class Exporter:
         """Return the probability that a photon ends on any of Perceval's modes, spare or not."""
         kept = self.transmittance(parameters) if self.lossy_source else 1.0
         return 1 - prod(
-            ((1 - kept) * (1 - kept * source.p_second_photon)) ** source.photons
-            for source in self.circuit.sources
+            (1 - s.p_emission + s.p_emission * (1 - kept) * (1 - kept * s.p_second_photon))
+            ** s.photons
+            for s in self.circuit.sources_at(parameters)
         )
 
     def noise(self, parameters: FloatArray) -> dict[str, float]:
@@ -140,11 +124,12 @@ class Exporter:
         A sampler always gets one, which replaces any noise that its platform has by default. On
         hardware the circuit's noise describes the machine, and is no setting to send.
         """
-        noisy = self.source_noise or self.lossy_source
+        source_noise = self._inputs.noise(parameters)
+        noisy = source_noise or self.lossy_source
         if self.target == "hardware" or (self.target == "exact" and not noisy):
             return {}
         transmittance = self.transmittance(parameters) if self.lossy_source else 1.0
-        return {"transmittance": transmittance, **self.source_noise}
+        return {"transmittance": transmittance, **source_noise}
 
     def input_state(self) -> "pcvl.FockState | pcvl.StateVector":
         """Return the state that the sources emit if they are ideal."""
@@ -156,6 +141,8 @@ class Exporter:
                 counts[self.place[source.mode]] = changed.get(k, source.photons)
             return pcvl.FockState(counts)
 
+        if self._inputs.tagged:
+            return self._inputs.tagged_state(self.place, self.n_modes)
         if not (groups := self.circuit.superpositions):
             return state({})
         vector = pcvl.StateVector()

@@ -121,7 +121,7 @@ def circuit(
         indices = {
             label: index
             for parameter in lowered.circuit.parameters
-            if parameter.kind != "matrix"
+            if parameter.kind not in ("matrix", "quality")
             for label, index in zip(parameter.labels(), parameter.indices)
         }
         planned = shifts or isinstance(cones, Integral)

@@ -172,7 +172,7 @@ class Painter:
             kind, text = ("photons", RED), str(source.photons)
             if k in superposed:
                 kind, text = ("superposed photons", PURPLE), r"$\psi$"
-            elif not source.ideal:
+            elif not source.ideal or self.circuit.overlaps:
                 kind = ("imperfect photons", "#c77c72")
             kinds.setdefault(kind, []).append(points[k])
             self._text(points[k], text, PAPER, 0.68, weight="bold")

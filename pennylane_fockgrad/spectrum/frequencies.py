@@ -12,7 +12,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from ..lowering.measurements import Measurement
-from ..model.circuit import Circuit
+from ..model.circuit import Circuit, Parameter
 from ..model.steps import LOSS, PHASE
 from .degree import mask_of, monomials
 from .light_cones import Cone, light_cones
@@ -59,6 +59,13 @@ class LossPolynomial(NamedTuple):
     def varies(self) -> bool:
         """Whether the results can depend on the transmission at all."""
         return self.degree > 0
+
+
+class QualityPolynomial(LossPolynomial):
+    """The results are a polynomial in the probability that a quality of a source sets.
+
+    `in_amplitude` is true of `indistinguishability`, whose square root is that probability.
+    """
 
 
 #: How the results can depend on one parameter.
@@ -176,6 +183,27 @@ class _Bounds:
             return LossPolynomial(count, False, f"{reason}; a polynomial in the transmission")
         return LossPolynomial(2 * count, True, f"{reason}; a polynomial in its square root")
 
+    def quality(self, parameter: Parameter) -> QualityPolynomial:
+        """Return the polynomial of a quality, which each photon of its source meets once."""
+        count = _photons_with(self.circuit, parameter)
+        count, reason = min(
+            [(count, f"its source has {_photons(count)}"), *self.by_degree], key=_count_of
+        )
+        is_root = parameter.name == "indistinguishability"
+        variable = {"g2": "the chance of a second photon", "brightness": "the chance of a photon"}
+        reason += f"; a polynomial in {variable.get(parameter.name, 'its square root')}"
+        return QualityPolynomial(count, is_root, reason)
+
+
+def _photons_with(circuit: Circuit, quality: Parameter) -> int:
+    """Return the number of photons whose source has this parameter."""
+    key = quality.name, quality.start
+    return sum(s.photons for s in circuit.sources if s.drive and key in s.drive.indices)
+
+
+def _qualities(circuit: Circuit) -> dict[int, Parameter]:
+    return {p.start: p for p in circuit.parameters if p.kind == "quality"}
+
 
 def spectra(
     circuit: Circuit,
@@ -203,7 +231,11 @@ def spectra(
         is_loss = circuit.steps[own[0].position].kind == LOSS
         return bounds.transmission(own[0]) if is_loss else bounds.angle(own)
 
-    return {index: spectrum(cones[index]) for index in indices}
+    qualities = _qualities(circuit)
+    return {
+        index: bounds.quality(qualities[index]) if index in qualities else spectrum(cones[index])
+        for index in indices
+    }
 
 
 def unreduced_circuits(circuit: Circuit, indices: Sequence[int]) -> int:
@@ -216,4 +248,7 @@ def unreduced_circuits(circuit: Circuit, indices: Sequence[int]) -> int:
     top = circuit.max_photons()
     # A parameter that drives no phase is a transmission, whose polynomial takes one more point.
     counts = (2 * top * sum(s) // gcd(*s) if s else 2 * top + 1 for s in scales.values())
-    return sum(counts) if top else 0
+    qualities = (p for index, p in _qualities(circuit).items() if index in indices)
+    # With second photons, the polynomial of a brightness has twice the degree.
+    nodes = (_photons_with(circuit, p) * (1 + (p.name == "brightness")) + 1 for p in qualities)
+    return sum(counts) + sum(nodes) if top else 0

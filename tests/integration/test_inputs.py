@@ -151,7 +151,7 @@ BAD_CIRCUITS = [
     (lambda: fg.FockState([1], 2, g2=0.7), r"`g2`.*\[0, 0.5\].*0.7"),
     (lambda: fg.FockState([1], 2, indistinguishability=92), "got 92. For 92 %, pass 0.92"),
     (
-        lambda: fg.FockState([1], 2, indistinguishability=torch.ones(1, requires_grad=True)),
+        lambda: fg.FockState([1], 2, overlaps=torch.ones(1, 1, requires_grad=True)),
         "cannot be trained",
     ),
     (lambda: fg.FockState([1], 0), "holds 0, which already carries light"),

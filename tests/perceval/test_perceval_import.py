@@ -172,6 +172,8 @@ SUPERPOSED = pcvl.StateVector([1, 1, 0]) * 0.6 + pcvl.StateVector([0, 0, 2]) * 0
     [
         experiment(indistinguishability=0.8, g2=0.05, transmittance=0.7, detectors=[CLICK]),
         experiment(brightness=0.6, transmittance=0.7, indistinguishability=0.9),
+        experiment(brightness=0.6, g2=0.1, transmittance=0.7, indistinguishability=0.9),
+        experiment(pcvl.NoisyFockState("|{1}{0},{3},{1}>"), transmittance=0.5, detectors=[CLICK]),
         experiment((1, 1), herald=1, g2=0.1, detectors=[CLICK] * 3),
         experiment((1, 1), herald=1, least=2, transmittance=0.5),
         experiment((1, 1), herald=1, select="[0,2]==2"),
@@ -205,6 +207,7 @@ def feed_forward():
     return made.add(0, pcvl.FFCircuitProvider(1, 0, pcvl.Circuit(2)))
 
 
+TAGGED = [pcvl.StateVector(pcvl.NoisyFockState(s)) for s in ("|{0},{1},0>", "|{0},0,{1}>")]
 MIXED = pcvl.SVDistribution({pcvl.StateVector([1, 0, 0]): 0.5, pcvl.StateVector([0, 1, 0]): 0.5})
 
 
@@ -219,10 +222,9 @@ MIXED = pcvl.SVDistribution({pcvl.StateVector([1, 0, 0]): 0.5, pcvl.StateVector(
         (experiment(phase_error=0.1), "phase_error"),
         (experiment(phase_imprecision=0.1), "phase_imprecision"),
         (experiment(g2=0.1, g2_distinguishable=False), "g2_distinguishable"),
-        (experiment(g2=0.1, brightness=0.5), "brightness"),
         (experiment(None, indistinguishability=0.5), "no input.*with_input"),
         (experiment(MIXED), "mixed"),
-        (experiment(pcvl.NoisyFockState("|{0},{1},0>")), "tagged"),
+        (experiment(TAGGED[0] + TAGGED[1]), "tagged"),
         (experiment(detectors=[pcvl.Detector.ppnr(4)]), "PPNR on mode 0"),
         (experiment(select="[0]==1 | [1]==1"), "post-selection"),
         (experiment(select="!([0]==1)"), "post-selection"),

@@ -7,6 +7,7 @@ its own, and every amplitude is a permanent from thewalrus.
 import itertools
 from collections import defaultdict
 from math import factorial, prod, sqrt
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -50,7 +51,10 @@ def queue(ops, x):
         parameters = [x[index + k] for k in range(ARITY.get(name, 0))]
         index += len(parameters)
         if name == "FockState" and len(settings) > 1:
-            fg.FockState(settings[0], wires, indistinguishability=settings[1], g2=settings[2])
+            options = dict(zip(["indistinguishability", "g2", "brightness"], settings[1:]))
+            if len(settings) > 4:  # The internal state of each photon, as a row.
+                options["overlaps"] = settings[4].conj() @ settings[4].T
+            fg.FockState(settings[0], wires, **options)
         elif name != full_name:
             qml.adjoint(getattr(fg, name)(*parameters, *settings, wires=wires))
         else:
@@ -69,11 +73,25 @@ def amplitude(U, given, found):
     return (perm(block) if len(block) else 1) / sqrt(prod(map(factorial, (*given, *found))))
 
 
+class Photon(NamedTuple):
+    mode: int
+    alike: float
+    extra: float
+    emitted: float
+    internal: np.ndarray | None
+
+    def fates(self):
+        """Whether it interferes, goes its own way or is never there, with the chance of each."""
+        chances = {"alike": self.alike, "apart": 1 - self.alike}
+        chances = {fate: self.emitted * chance for fate, chance in chances.items()}
+        return [item for item in (chances | {"absent": 1 - self.emitted}).items() if item[1]]
+
+
 class Oracle:
     def __init__(self, n_wires, ops, x):
         self.live = {wire: wire for wire in range(n_wires)}
         self.U = np.eye(n_wires, dtype=complex)
-        self.terms, self.photons = {(): 1}, []  # {modes of photons: amplitude}, (mode, v, p)
+        self.terms, self.photons = {(): 1}, []  # {modes of photons: amplitude}, Photon
         self.click_wires, self.heralds, self.selections = set(), [], []
         values = iter(x)
         for full_name, wires, *settings in ops:
@@ -102,13 +120,23 @@ class Oracle:
         self.U[-1, -1] = 1
         return len(self.U) - 1
 
-    def _prepare(self, name, wires, state, visibility=1.0, g2=0.0):
+    def _prepare(self, name, wires, state, visibility=1.0, g2=0.0, brightness=1.0, internal=None):
         for wire in wires:  # The old mode is dark or consumed; a new one takes over.
             self.live[wire] = self._new_mode()
         modes = [self.live[wire] for wire in wires]
         if name == "FockState":
-            extra = min(np.roots([g2, 2 * g2 - 2, g2]).real) if g2 else 0
-            self.photons += [(m, sqrt(visibility), extra) for m in np.repeat(modes, state)]
+            g = g2 * brightness
+            extra = min(np.roots([g, 2 * g - 2, g]).real, key=abs) if g else 0
+            self.photons += [
+                Photon(
+                    m,
+                    sqrt(visibility),
+                    extra,
+                    brightness,
+                    None if internal is None else internal[k],
+                )
+                for k, m in enumerate(np.repeat(modes, state))
+            ]
         else:
             self.terms = {
                 (*before, *np.repeat(modes, pattern)): a * b
@@ -127,8 +155,24 @@ class Oracle:
 
     @property
     def _lit(self):
-        sources = {m for places in self.terms for m in places} | {m for m, _, _ in self.photons}
+        sources = {m for places in self.terms for m in places} | {p.mode for p in self.photons}
         return np.abs(self.U[:, list(sources)]).sum(axis=1) > 0
+
+    def _interfering(self, photons):
+        """The distribution of `photons`. Any internal states are modes that are summed over."""
+        if not photons or photons[0].internal is None:
+            return {s: abs(a) ** 2 for s, a in self._state([p.mode for p in photons]).items()}
+        lit, rank = np.flatnonzero(self._lit), len(photons[0].internal)
+        columns = np.transpose([np.kron(self.U[lit, p.mode], p.internal) for p in photons])
+        weights = defaultdict(float)
+        for found in patterns(len(columns), len(photons)):
+            pattern = np.zeros(len(self.U), int)
+            pattern[lit] = np.reshape(found, (-1, rank)).sum(axis=1)
+            weights[tuple(pattern.tolist())] += (
+                abs(amplitude(columns, [1] * len(photons), found)) ** 2
+            )
+        total = sum(weights.values())
+        return {pattern: weight / total for pattern, weight in weights.items()}
 
     def _walk(self, distribution, mode, chance):
         after = defaultdict(float)
@@ -156,13 +200,13 @@ class Oracle:
         """{readings on `wires`: probability of that and of success}."""
         wires = sorted(self.live) if wires is None else wires
         total = defaultdict(float)
-        for alike in itertools.product(*([True, False][: 1 + (v < 1)] for _, v, _ in self.photons)):
-            weight = prod(v if a else 1 - v for a, (_, v, _) in zip(alike, self.photons))
-            common = [mode for a, (mode, _, _) in zip(alike, self.photons) if a]
-            part = {pattern: abs(a) ** 2 for pattern, a in self._state(common).items()}
-            for a, (mode, _, extra) in zip(alike, self.photons):
-                part = part if a else self._walk(part, mode, 1)
-                part = self._walk(part, mode, extra) if extra else part
+        for choice in itertools.product(*(photon.fates() for photon in self.photons)):
+            weight, fates = prod(chance for _, chance in choice), [fate for fate, _ in choice]
+            part = self._interfering([p for p, fate in zip(self.photons, fates) if fate == "alike"])
+            for photon, fate in zip(self.photons, fates):
+                part = self._walk(part, photon.mode, 1) if fate == "apart" else part
+                if photon.extra and fate != "absent":
+                    part = self._walk(part, photon.mode, photon.extra)
             for pattern, chance in part.items():
                 if self._kept(pattern):
                     total[tuple(self._reading(pattern, wire) for wire in wires)] += weight * chance
@@ -170,7 +214,7 @@ class Oracle:
 
     def kept_state(self):
         """The unnormalised pure state on all the modes, for identical photons."""
-        state = self._state([mode for mode, _, _ in self.photons])
+        state = self._state([photon.mode for photon in self.photons])
         return {pattern: a for pattern, a in state.items() if self._kept(pattern)}
 
     def apply(self, observable, state):

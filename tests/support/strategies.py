@@ -84,6 +84,7 @@ def random_case(seed, n_wires, n_gates, features):
     noise = ()
     if "source" in features:
         noise = (float(rng.choice([0.0, 0.7, 0.7, 1.0])), float(rng.choice([0.0, 0.1])))
+        noise += (0.6,) * (seed % 3 == 0)  # A brightness.
     split = 2 if "superposition" in features else 0
     ops = [("FockSuperposition", wires[:2], _superposition(rng, 2, 2))] if split else []
     if rest := wires[split:]:
@@ -174,3 +175,16 @@ RARITIES = ["weak", "faint", "injected"]
 rare_cases = st.builds(
     with_rare_herald, mixed_cases, st.integers(0, 2**32), st.sampled_from(RARITIES)
 )
+
+
+def overlapping_case(seed):
+    """A case whose photons have random internal states. The low bits of `seed` pick the rest."""
+    features = {name for k, name in enumerate(["loss", "herald", "click"]) if seed >> k & 1}
+    case, rng = random_case(seed, 3, 6, features), np.random.default_rng(seed)
+    counts = [[1, 1, 1], [2, 0, 1], [1, 1, 0]][seed % 3]
+    quality = [(1.0, 0.0, 1.0), (1.0, 0.1 * (seed % 2), 1.0), (0.7, 0.1 * (seed % 2), 0.6)][
+        seed % 3
+    ]
+    states = rng.normal(size=(sum(counts), 2)) + 1j * rng.normal(size=(sum(counts), 2))
+    states /= np.linalg.norm(states, axis=1, keepdims=True)
+    return case._replace(ops=[("FockState", [0, 1, 2], counts, *quality, states), *case.ops[1:]])

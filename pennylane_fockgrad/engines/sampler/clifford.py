@@ -38,6 +38,7 @@ def sample(
     p_second_photon: Sequence[float] | np.ndarray,
     shots: int,
     rng: np.random.Generator,
+    p_emission: Sequence[float] | float = 1.0,
 ) -> np.ndarray:
     """Return (shots, m) photon counts. Lost photons do not appear.
 
@@ -50,6 +51,7 @@ def sample(
             distinguishable one.
         shots: The number of samples.
         rng: The source of all randomness. The samples do not depend on the number of threads.
+        p_emission: For each source, the probability that a photon is emitted at all.
 
     Raises:
         LimitError: if more than `MAX_PHOTONS` photons from several sources can interfere.
@@ -72,6 +74,7 @@ def sample(
     m = len(T)
     out = np.zeros((shots, m), np.int64)
     lit = np.flatnonzero(counts)
+    bright = np.repeat(np.broadcast_to(p_emission, counts.shape), counts)
     if len(lit) == 0:
         return out
     T, counts, p_indistinguishable, p_second_photon = (
@@ -100,12 +103,14 @@ def sample(
         some = out[start : start + block]
         shape = (len(some), len(source))
         fate = rng.random(shape) if alive.min() < 1 else np.zeros(shape)
+        emitted = rng.random(shape) < bright if bright.min() < 1 else True
         if common:
-            some += _interfere(columns, np.where(fate < alive, source, -1), common, rng)[:, :m]
+            interfering = np.where(emitted & (fate < alive), source, -1)
+            some += _interfere(columns, interfering, common, rng)[:, :m]
         if pure.min() < 1:
-            _add_distinguishable(T, source, fate >= pure, rng, some)
+            _add_distinguishable(T, source, emitted & (fate >= pure), rng, some)
         if doubled.any():
-            _add_distinguishable(T, source, rng.random(shape) < doubled, rng, some)
+            _add_distinguishable(T, source, emitted & (rng.random(shape) < doubled), rng, some)
     return out
 
 

@@ -4,7 +4,7 @@ Where shots count kept runs, it repeats attempts until it has them, as a lab wou
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby, pairwise
 from math import ceil
@@ -17,7 +17,7 @@ from ...model import basis
 from ...model.arrays import FloatArray, IntArray
 from ...model.backend import RunResult
 from ...model.circuit import Circuit
-from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT
+from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SOURCE_QUALITY
 from ...model.quantities import Samples
 from ...readout.exact import Readings
 from ...readout.response import draw_readings
@@ -76,7 +76,8 @@ class _Sampling:
     def _attempts(self, T: np.ndarray, count: int, rng: np.random.Generator) -> IntArray:
         circuit = self.circuit
         noise = circuit.p_indistinguishable, circuit.p_second_photon
-        photons = clifford.sample(T, circuit.photons, *noise, count, rng)
+        p_emission = [source.p_emission for source in circuit.sources]
+        photons = clifford.sample(T, circuit.photons, *noise, count, rng, p_emission)
         return draw_readings(circuit, self.modes, photons[:, self.modes].astype(np.int16), rng)
 
     def _until_kept(
@@ -104,6 +105,9 @@ class _Sampling:
         self, parameters: FloatArray, first: int, edges: IntArray, seed: int, task: int
     ) -> list[_Runs]:
         """Draw runs at one parameter vector, and cut them at `edges` from segment `first` on."""
+        if self.circuit.driven_sources:
+            circuit = replace(self.circuit, sources=self.circuit.sources_at(parameters))
+            return replace(self, circuit=circuit)(parameters, first, edges, seed, task)
         T, rng = transfer.matrices(self.program, parameters[None])[0], task_rng(seed, task)
         count = int(edges[-1])
         if self.circuit.until_success:
@@ -126,7 +130,7 @@ class SamplerEngine(Engine[list[_Runs]]):
     """Draws runs one by one, with no distribution. Its `cost.time` is that of one attempt."""
 
     name = "sampler"
-    knows = LINEAR_OPTICS | FOCK_SOURCES | READOUT
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | READOUT
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)

@@ -18,7 +18,7 @@ import numpy as np
 from ...errors import LimitError
 from ...model import basis
 from ...model.circuit import Circuit
-from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SOURCE_QUALITY, SUPERPOSITIONS
 from ..base import Cost, Solver, Vjp
 from ..kernels.polynomial import Moves, capped_moves
 from .noisy_pass import NoisyPass
@@ -31,12 +31,13 @@ class NoisySlos(Solver):
     """The distribution on the measured modes, jointly with the heralds' success."""
 
     name = "slos"
-    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | SUPERPOSITIONS | READOUT
     reads_loss = True
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
         """Lay out the registers. `full_rank` keeps a loss mode for every source, for its slope."""
         self.circuit, self.measured = circuit, circuit.measured(read)
+        self.sources = circuit.sources
         self.caps = list(circuit.number_heralds.values())
         self.seen = [*circuit.number_heralds, *self.measured]
         self.traced_out = circuit.traced_out(self.seen)
@@ -54,7 +55,9 @@ class NoisySlos(Solver):
         self.taken, self.complete = sum(self.caps), not self.caps
         self.spare = circuit.emitted[0] - self.taken
         self.noisy = [
-            s for s in range(sources) if self.source_loss or circuit.p_indistinguishable[s] < 1
+            s
+            for s, source in enumerate(self.sources)
+            if self.source_loss or source.p_indistinguishable < 1 or source.dim
         ]
         self.modes = self.measured
         self.totals = circuit.totals(not self.traced_out, self.taken)
@@ -119,12 +122,17 @@ class NoisySlos(Solver):
         work = circuit.n_inputs * adding[:ideal].sum(axis=0)
         branches = np.zeros(ideal + 1)  # How many branches hold each number of photons.
         branches[ideal] = 1
+        # The second photons of a dim source join each branch, and not only the final result.
+        early = sum(source.max_photons - source.photons for source in self.sources if source.dim)
         for source in self.noisy:
             count = circuit.photons[source]
             waiting -= count
             branches = np.convolve(branches, np.ones(count + 1))
             held = np.clip(np.arange(len(branches)) - 1, 0, last)
-            each = adding[held] + classical[np.minimum(held + waiting, last)]
+            each = (
+                adding[held]
+                + (1 + 3 * bool(early)) * classical[np.minimum(held + waiting + early, last)]
+            )
             each[:, 0] += 1.5 * entries[np.minimum(held + 1, last)]
             work += branches * count / (count + 1) @ each
         return work + (circuit.emitted[0] - sum(circuit.photons)) * classical[-1]

@@ -129,30 +129,43 @@ class NoisyPass:
         if depth == len(self.solver.noisy) or not state:
             return self._distribution(state)
         source = self.solver.noisy[depth]
-        count, p_indistinguishable = (
-            self.circuit.photons[source],
-            self.circuit.p_indistinguishable[source],
-        )
-        result = State()
-        for k in range(count + 1):  # k photons interfere. Horner's rule adds the others.
+        own, result = self.solver.sources[source], State()
+        p_interferes = own.p_emission * own.p_indistinguishable
+        for k in range(own.photons + 1):  # k photons interfere. Horner's rule adds the others.
             if k:
-                state = self._photon(state, source, k - 1) if p_indistinguishable else {}
-                before, result = (
-                    result,
-                    self._add_distinguishable(result, source, 1 - p_indistinguishable),
-                )
-                if self.solver.source_loss:
-                    self._add(result, before, p_indistinguishable, self._of(self.lost, source))
-            self._add(result, self.mix(state, depth + 1), comb(count, k) * p_indistinguishable**k)
+                state = self._photon(state, source, k - 1) if p_interferes else {}
+                result = self._add_bystander(result, source)
+            branch = self.mix(state, depth + 1)
+            for _ in range(k * own.dim):
+                branch = self._add_second(branch, source)
+            self._add(result, branch, comb(own.photons, k) * p_interferes**k)
         return result
 
+    def _add_bystander(self, old: State, source: int) -> State:
+        """Add a photon that does not interfere: it is distinguishable, lost or never emitted."""
+        own = self.solver.sources[source]
+        p_common = own.p_emission * own.p_indistinguishable
+        new = self._add_distinguishable(old, source, own.p_emission * (1 - own.p_indistinguishable))
+        if self.solver.source_loss:
+            self._add(new, old, p_common, self._of(self.lost, source))
+        if own.dim:
+            new = self._add_second(new, source)
+            self._add(new, old, 1 - own.p_emission)
+        return new
+
+    def _add_second(self, old: State, source: int) -> State:
+        """Add the second photon that an emitted one may bring."""
+        if not (probability := self.solver.sources[source].p_second_photon):
+            return old
+        new = self._add_distinguishable(old, source, probability)
+        self._add(new, old, 1 - probability)
+        return new
+
     def second_photons(self, result: State) -> State:
-        """Return the distribution with the second photons that g2 brings."""
-        for source in np.flatnonzero(self.circuit.p_second_photon).tolist():
-            probability = self.circuit.p_second_photon[source]
-            for _ in range(self.circuit.photons[source]):
-                before, result = result, self._add_distinguishable(result, source, probability)
-                self._add(result, before, 1 - probability)
+        """Return the distribution with the second photons of the sources that always emit."""
+        for source, own in enumerate(self.solver.sources):
+            for _ in range(own.photons if own.p_second_photon and not own.dim else 0):
+                result = self._add_second(result, source)
         return result
 
     def reverse(self) -> np.ndarray:

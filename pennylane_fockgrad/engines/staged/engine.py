@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.arrays import FloatArray, IntArray
 from ...model.backend import ROUNDING, RunResult
-from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SUPERPOSITIONS
+from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SOURCE_QUALITY, SUPERPOSITIONS
 from ...readout.exact import Patterns
 from ...readout.outcomes import Outcomes
 from ...readout.shots import estimate, target_of
@@ -22,7 +22,7 @@ class StagedEngine(Engine[FinalState]):
     """Gives exact or sampled quantities, with one task for each parameter vector."""
 
     name = "staged"
-    knows = LINEAR_OPTICS | FOCK_SOURCES | SUPERPOSITIONS | READOUT
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | SUPERPOSITIONS | READOUT
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)

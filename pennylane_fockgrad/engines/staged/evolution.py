@@ -67,12 +67,9 @@ class Evolution:
         if emission.terms:
             state.superpose(emission.modes, emission.terms)
             return
-        circuit, (source,) = self.circuit, emission.sources
-        noise = circuit.p_indistinguishable[source], circuit.p_second_photon[source]
+        source = self.circuit.sources[emission.sources[0]].at(parameters)
         transmission = prod(parameters[index] for index in emission.losses)
-        state.emit(
-            emission.modes[0], source_probabilities(circuit.photons[source], *noise, transmission)
-        )
+        state.emit(emission.modes[0], source_probabilities(source, transmission))
 
     def _likelihoods(self, stage: Stage) -> list[Likelihood | None]:
         """Return how likely each herald is to be met, or None where the photon range settles it."""

@@ -27,11 +27,8 @@ class Emission(NamedTuple):
         """Return the fewest and the most photons that it puts in each mode."""
         if self.terms:
             return [(min(each), max(each)) for each in zip(*(counts for counts, _ in self.terms))]
-        photons, p_second_photon = (
-            circuit.photons[self.sources[0]],
-            circuit.p_second_photon[self.sources[0]],
-        )
-        return [(0 if self.losses else photons, 2 * photons if p_second_photon else photons)]
+        source = circuit.sources[self.sources[0]]
+        return [(0 if self.losses else source.min_photons, source.max_photons)]
 
 
 class Budget(NamedTuple):

@@ -11,6 +11,7 @@ from scipy import sparse
 from ...errors import LimitError
 from ...model import basis
 from ...model.arrays import FloatArray, IntArray
+from ...model.sources import Source
 from ..slos.amplitudes import amplitudes
 from .branches import ROUNDING, Branch, Check, distinct_patterns, merged, trimmed
 from .schedule import Budget
@@ -28,17 +29,16 @@ def _binomial(count: int, probability: float) -> list[tuple[int, float]]:
     return [(k, term) for k, term in enumerate(terms) if term]
 
 
-def source_probabilities(
-    photons: int, p_indistinguishable: float, p_second_photon: float, transmission: float
-) -> dict[tuple[int, int], float]:
+def source_probabilities(source: Source, transmission: float) -> dict[tuple[int, int], float]:
     """Return the probability of each (common, distinguishable) count of surviving photons."""
     probabilities: dict[tuple[int, int], float] = defaultdict(float)
-    seconds = _binomial(photons, p_second_photon * transmission)
-    for left, survival in _binomial(photons, transmission):
-        for (common, alike), (more, probability) in product(
-            _binomial(left, p_indistinguishable), seconds
-        ):
-            probabilities[common, left - common + more] += survival * alike * probability
+    for emitted, weight in _binomial(source.photons, source.p_emission):
+        seconds = _binomial(emitted, source.p_second_photon * transmission)
+        for left, survival in _binomial(emitted, transmission):
+            for (common, alike), (more, chance) in product(
+                _binomial(left, source.p_indistinguishable), seconds
+            ):
+                probabilities[common, left - common + more] += weight * survival * alike * chance
     return probabilities
 
 

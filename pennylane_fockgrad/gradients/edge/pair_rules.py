@@ -82,10 +82,25 @@ class SourceRules:
             for source in circuit.sources
         }
         self.active = mask_of(list(self._photons))
+        self._overlaps = np.array(circuit.overlaps)
+        self._origins = np.repeat([source.mode for source in circuit.sources], circuit.photons)
+
+    def _same_overlaps(self, first: int, second: int) -> bool:
+        """Say whether the Gram matrix stays as it is when two equal sources swap their photons."""
+        if not self._overlaps.size:
+            return True
+        order, ones, others = (
+            np.arange(len(self._origins)),
+            self._origins == first,
+            self._origins == second,
+        )
+        order[ones], order[others] = order[others], order[ones]
+        return np.array_equal(self._overlaps[np.ix_(order, order)], self._overlaps)
 
     def rule(self, first: int, second: int) -> PairRule:
         photons = self._photons.get(first, 0) + self._photons.get(second, 0)
         symmetric = self._inputs.get(first) == self._inputs.get(second)
+        symmetric = symmetric and self._same_overlaps(first, second)
         return pair_rule(int(min(photons, self._degree)), symmetric)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import FockgradError
 from ...model.arrays import FloatArray, IntArray
 from ...model.circuit import Circuit
-from ...spectrum.frequencies import LossPolynomial
+from ...spectrum.frequencies import LossPolynomial, QualityPolynomial
 from ..request import PlanRequest
 from ..shift.stencil import Stencil, Stencils
 from ..shots import spend_gradient_budget
@@ -202,6 +202,8 @@ class Scheme:
 
     def fallback_reason(self, index: int) -> str:
         """Return why no edge differentiates the parameter at `index`, in words."""
+        if isinstance(self._spectra.get(index), QualityPolynomial):
+            return "no probe changes a source"
         if isinstance(self._spectra.get(index), LossPolynomial):
             return "no probe moves a transmission"
         reasons = {

@@ -12,9 +12,19 @@ from pennylane.measurements import MeasurementProcess, ShotsLike
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from ...lowering.lower import lower
+from ...errors import FockgradError
+from ...lowering.lower import Lowered, lower
 from ...recording import unrecorded
-from ...tensors import ResultTree, Tensor, framework_of, is_abstract, is_traced, to_double, to_numpy
+from ...tensors import (
+    ResultTree,
+    Tensor,
+    framework_of,
+    is_abstract,
+    is_traced,
+    shape_of,
+    to_double,
+    to_numpy,
+)
 from ..checks import check_shifted_means
 from ..options import Options
 from ..request import PlanRequest, known_parameters
@@ -33,6 +43,23 @@ def _points(stencil: Stencil, value: Tensor) -> list[Tensor | None]:
         return nodes
     value = to_double(value)
     return [value + shift if shift else None for shift in nodes]
+
+
+def _check_qualities(lowered: Lowered, indices: Sequence[int]) -> None:
+    """Refuse a quality of a source whose rule is not one set of plain numbers."""
+    qualities = [
+        each
+        for each in zip(lowered.circuit.parameters, lowered.values)
+        if each[0].kind == "quality"
+    ]
+    unfit = {p.position for p, value in qualities if is_traced(value) or shape_of(value)}
+    for parameter, _ in qualities:
+        if parameter.start in indices and parameter.position in unfit:
+            raise FockgradError(
+                f"FockState: `{parameter.name}` is trainable, but its rule depends on the source's "
+                "qualities, which on this tape are traced or a batch. Apply the transform to the "
+                "QNode, use it as the `diff_method`, or leave this parameter out with `argnum`."
+            )
 
 
 class ShiftedTapes:
@@ -58,6 +85,7 @@ class ShiftedTapes:
             options,
             tensors={index: self.lowered.values[k] for index, k in tape_index.items()},
         )
+        _check_qualities(self.lowered, self.stencils.indices)
         self.tape_indices = [tape_index[index] for index in self.stencils.indices]
         self.chain_rule = ChainRule(tape, self.lowered)
         self.tapes: list[QuantumScript] = []

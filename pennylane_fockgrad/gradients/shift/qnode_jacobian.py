@@ -14,6 +14,7 @@ from pennylane.transforms.core import Transform
 
 from ...errors import FockgradError
 from ...lowering.record import is_transformed, record
+from ...lowering.sources import may_train_source, trains_source
 from ...lowering.trainable import record_trainable
 from ...tensors import ResultTree, Tensor, framework_of, is_traced
 from ...torch_capture import uncompiled
@@ -115,8 +116,12 @@ class _JacobianQNode(qml.QNode):
             tape = record(qnode, args, kwargs)
             check_limits(qnode.device, tape)
             counts_rows = options.get("argnum") is not None and hybrid and any(marked)
-            planned = record_trainable(qnode, args, kwargs) if counts_rows else tape
+            sources = hybrid and any(marked) and may_train_source(tape.operations)
+            planned = record_trainable(qnode, args, kwargs) if counts_rows or sources else tape
             suits = takes is None or not hybrid or takes(tape)
+            # The quality of a source is no parameter of the tape until it is traced.
+            if sources and trains_source(planned.operations, planned.trainable_params):
+                suits = False
             if suits and list(planned.trainable_params) == list(tape.trainable_params):
                 # PennyLane notes the arguments on the QNode, where another thread would find them.
                 return super().__copy__()(*args, **kwargs)

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import FloatArray, IntArray
-from ...spectrum.frequencies import spectra
+from ...spectrum.frequencies import QualityPolynomial, spectra
 from ...tensors import Tensor
 from ..checks import check_measurements, check_shiftable, check_weights
 from ..options import Options
 from ..request import PlanRequest
-from ..rules import Rule, RuleContext, choose_rule
+from ..rules import Rule, RuleContext, choose_rule, quality_rules
 from ..shots import allocate
 from ..tolerance.truncation import Truncation, truncations
 
@@ -144,13 +144,33 @@ class Stencils:
     def mixed(self, orders: Mapping[int, int]) -> Stencil:
         """Return the stencil of one derivative, given its order in each of its parameters."""
         context = self._first_order if sum(orders.values()) == 1 else self._context
-        stencil, *others = (
+        joint = self._joint_qualities(orders) if len(orders) > 1 else []
+        taken = [index for each in joint for index in each.indices]
+        stencil, *others = joint + [
             Stencil.of(index, choose_rule(context, index, (order,)))
             for index, order in orders.items()
-        )
+            if index not in taken
+        ]
         for other in others:
             stencil = stencil.times(other)
         return stencil
+
+    def _joint_qualities(self, orders: Mapping[int, int]) -> list[Stencil]:
+        """Return a stencil for each source whose g2 and brightness are both in `orders`.
+
+        The rule of each depends on the value of the other, so their product would be wrong.
+        """
+        found = []
+        for index, order in orders.items():
+            if not isinstance(spectrum := self.spectra[index], QualityPolynomial):
+                continue
+            rules = quality_rules(self._context, index)
+            other = dict(rules.drive.indices).get("brightness", -1)
+            if rules.name(index) == "g2" and other in orders:
+                both = {"g2": order, "brightness": orders[other]}
+                nodes, weights = rules.joint(spectrum.degree, both)
+                found.append(Stencil((index, other), nodes, (True, True), weights[:, None]))
+        return found
 
     def with_shots(self, stencils: Iterable[Stencil]) -> list[Stencil]:
         """Return all the stencils of the gradient, with the shots shared out among them."""
