@@ -13,6 +13,7 @@ nav:
   - Shorter rules: tolerance.md
   - Optimizers: optimizers.md
   - Noise and heralding: noise.md
+  - Sources: sources.md
   - Engines and workers: engines.md
   - Pictures: pictures.md
   - Qubit circuits: dual-rail.md

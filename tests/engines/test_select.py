@@ -57,7 +57,10 @@ class Histogram(Distribution):
     pass
 
 
-class Jittery(namedtuple("Jittery", [*Source._fields, "jitter"], defaults=[1.0, 0.0, 0.0]), Source):
+DEFAULTS = [*Source._field_defaults.values(), 0.0]
+
+
+class Jittery(namedtuple("Jittery", [*Source._fields, "jitter"], defaults=DEFAULTS), Source):
     pass
 
 
