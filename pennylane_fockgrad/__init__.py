@@ -23,7 +23,7 @@ from .ops.detection import Herald, PostSelect, Threshold
 from .ops.gates import MZI, Beamsplitter, Coupler, Interferometer, PhaseEncoding, PhaseShifter
 from .ops.loss import Loss
 from .ops.measurements import success_probability
-from .ops.meshes import LoopMesh, RectangularMesh, TriangularMesh
+from .ops.meshes import BeamsplitterMesh, LoopMesh, RectangularMesh, TriangularMesh
 from .ops.observables import (
     BoseObservable,
     DiagonalObservable,
@@ -32,7 +32,9 @@ from .ops.observables import (
     Parity,
     StateProjector,
 )
+from .ops.permute import Permute
 from .ops.states import FockState, FockSuperposition
+from .ops.transfer_matrix import TransferMatrix
 from .perceval.from_experiment import from_perceval
 from .perceval.to_experiment import to_perceval
 
@@ -41,6 +43,7 @@ __version__ = _version("pennylane-fockgrad")
 __all__ = [
     "MZI",
     "Beamsplitter",
+    "BeamsplitterMesh",
     "BoseObservable",
     "Coupler",
     "DiagonalObservable",
@@ -56,6 +59,7 @@ __all__ = [
     "Loss",
     "Number",
     "Parity",
+    "Permute",
     "PhaseEncoding",
     "PhaseShifter",
     "PostSelect",
@@ -63,6 +67,7 @@ __all__ = [
     "ShiftPlan",
     "StateProjector",
     "Threshold",
+    "TransferMatrix",
     "TriangularMesh",
     "UnsupportedError",
     "WiresError",

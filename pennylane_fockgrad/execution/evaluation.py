@@ -14,6 +14,7 @@ import numpy as np
 from ..gradients.base import JacobianMethod, PerQuantity, VjpMethod
 from ..gradients.checks import MAX_GAIN, check_shifted_means
 from ..gradients.request import GradientRequest
+from ..lowering.parameters import check_reflectivities
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import RunRequest, RunResult
 from ..model.circuit import Circuit
@@ -175,6 +176,7 @@ class Evaluation:
                 self._check_budget(tuple(self.function.differentiated) if due is None else due)
             return self.outputs().pack()
         if axes not in self._derivatives:
+            self._check_slopes(*axes)
             if self._outputs is None and len(axes) == 1:
                 self._check_budget(axes[0])
             method = cast(JacobianMethod, self.function.method_for(axes))
@@ -185,6 +187,7 @@ class Evaluation:
         """Return the cotangents of some operands by a reverse pass, from the quantities'."""
         function, request = self.function, self._request((active,))
         method = cast(VjpMethod, function.method_for((active,)))
+        self._check_slopes(active)
         if function.tracker.active:
             track(function.tracker, vjp_batches=1, vjps=1)
             function.tracker.record()
@@ -195,6 +198,7 @@ class Evaluation:
     def jvp(self, active: Active, tangents: FloatArray) -> PerQuantity:
         """Return the quantities' tangents under such a method, from shape (indices, batch)."""
         method = cast(VjpMethod, self.function.method_for((active,)))
+        self._check_slopes(active)
         request = self._request((active,))
         return self._checked(method.jvp(request, self, tangents), abs(tangents).max(initial=0))
 
@@ -228,6 +232,12 @@ class Evaluation:
 
     def log_scale(self) -> FloatArray:
         return self._known_frame().log_scale
+
+    def _check_slopes(self, *axes: Active) -> None:
+        """Refuse a derivative at values where it need not exist."""
+        function = self.function
+        for active in axes if function.circuit.reflectivities else ():
+            check_reflectivities(function.circuit, self.parameters, function.indices(active))
 
     def _check_budget(self, active: Active) -> None:
         """Refuse a gradient that the budget cannot cover, before its value is paid for.

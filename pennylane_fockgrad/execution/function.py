@@ -128,9 +128,9 @@ class CircuitFunction:
     def _add_operands(self, position: int, value: Tensor) -> None:
         parameter, parts = self.circuit.parameters[position], [value]
         self._constants[position] = None
-        if parameter.kind == "matrix":
+        if parameter.is_matrix:
             parts = [qml.math.real(value + 0j), qml.math.imag(value + 0j)]
-        size, batched = parameter.size // len(parts), is_batched(parameter, value)
+        size, batched = prod(parameter.shape), is_batched(parameter, value)
         for k, part in enumerate(parts):
             indices = parameter.indices[k * size : (k + 1) * size]
             self.operands.append(Operand(position, indices, shape_of(value), batched))

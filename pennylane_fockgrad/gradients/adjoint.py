@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import FockgradError, LimitError
 from ..model.arrays import FloatArray
 from ..model.backend import LEAST_TRANSMISSION, ROUNDING, Accuracy, VjpRequest
+from ..model.contraction import TRANSMISSION_FLOOR, matrix_gradient
 from ..model.quantities import SUCCESS, rescaled
 from .base import OperatingPoint, PerQuantity, VjpMethod
 from .checks import SLOPE_TOLERANCE, check_measurements
@@ -67,10 +68,33 @@ def _is_rare(request: GradientRequest, point: OperatingPoint) -> bool:
     return bool((success < _RARE_SUCCESS).any())
 
 
+def _unchecked(
+    request: GradientRequest, parameters: FloatArray, cotangents: Sequence[FloatArray]
+) -> FloatArray:
+    """Return the gradient of one reverse pass. That in a lossy matrix takes its first entries."""
+    matrices = [parameter for parameter in request.trainable if parameter.kind == "contraction"]
+    if floored := [index for each in matrices for index in each.transmissions]:
+        parameters = parameters.copy()
+        parameters[:, floored] = np.maximum(parameters[:, floored], TRANSMISSION_FLOOR)
+    gradient = request.backend.vjp(
+        request.circuit, request.quantities, parameters, cotangents, trains_loss=request.trains_loss
+    )
+    for each in matrices:
+        own = parameters[:, each.indices], gradient[:, each.indices]
+        gradient[:, each.start : each.transmissions.start] = matrix_gradient(*own, each.shape[0])
+    return gradient
+
+
 def _checked(
     request: GradientRequest, point: OperatingPoint, cotangents: Sequence[FloatArray]
 ) -> tuple[FloatArray, list[int]]:
     """Return the gradient with its rounding measured, and the indices where that is too large."""
+    if any(parameter.kind == "contraction" for parameter in request.trainable):
+        raise LimitError(
+            "TransferMatrix: `T` is trainable, but here rounding may swamp its gradient, which has "
+            "no extended precision. The heralds are too rare, a `transmission` is too small, or "
+            "the terms of the `observable` cancel. Remove that cause, or make `T` a constant."
+        )
     indices, normalises = list(request.axes[0]), _normalises(request)
     slopes, errors = request.backend.checked_vjp(
         VjpRequest(
@@ -116,7 +140,7 @@ class Adjoint(VjpMethod):
 
     def pays(self, request: GradientRequest) -> bool:
         """Say whether the adjoint beats shifts here, or does what they cannot."""
-        if any(parameter.kind == "matrix" for parameter in request.trainable):
+        if any(parameter.is_matrix for parameter in request.trainable):
             return True
         if any(measurement.kind == "state" for measurement in request.measurements):
             return True
@@ -155,13 +179,7 @@ class Adjoint(VjpMethod):
             unscaled = cotangents
             if request.circuit.conditioned:
                 unscaled = rescaled(request.quantities, cotangents, -point.log_scale())
-            gradient = request.backend.vjp(
-                request.circuit,
-                request.quantities,
-                parameters,
-                unscaled,
-                trains_loss=request.trains_loss,
-            )
+            gradient = _unchecked(request, parameters, unscaled)
             # The reverse pass works with sqrt(transmission), which has no slope at 0.
             unsure = [index for index in losses if not parameters[:, index].all()]
         if opaque := [index for index in unsure if index in losses]:

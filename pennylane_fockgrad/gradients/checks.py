@@ -52,6 +52,12 @@ def check_budget(measurements: Iterable[Measurement], budget: Sequence[int] | No
 
 def check_shiftable(parameter: Parameter) -> None:
     """Refuse a trainable matrix."""
+    if parameter.kind == "contraction":
+        raise FockgradError(
+            f"{parameter.gate}: `T` is trainable, but it describes a measured chip, and no lab can "
+            "shift its entries. Use `diff_method='adjoint'` for an exact first derivative in "
+            "reverse mode, or make `T` a constant (a plain numpy array)."
+        )
     if parameter.kind == "matrix":
         raise FockgradError(
             f"{parameter.gate}: `U` is trainable, but only angles can be shifted. Train "

@@ -61,6 +61,15 @@ def _numpy_tape(
     return native_tape(tape)
 
 
+def _refuse_reflectivities(owner: str, shifted: ShiftedTapes, reason: str) -> None:
+    if any(p.start in shifted.stencils.indices for p in shifted.lowered.circuit.reflectivities):
+        raise FockgradError(
+            f"{owner}: the `reflectivity` of a Coupler is trainable, but {reason}. Leave it out "
+            "with `argnum`, or use the mixing angle: `fg.Beamsplitter(theta, np.pi / 2)` is the "
+            "same gate at the reflectivity cos(theta)^2."
+        )
+
+
 def _run(qnode: qml.QNode, shifted: ShiftedTapes) -> list[TapeResults]:
     results = qml.execute(shifted.tapes, qnode.device, diff_method=None, cache=False)
     return shifted.by_shot_entry(results)
@@ -70,6 +79,8 @@ def _derivatives(
     qnode: qml.QNode, tape: qml.tape.QuantumScript, order: int, options: Options
 ) -> ResultTree:
     shifted = ShiftedTapes(tape, options)
+    if order > 1:
+        _refuse_reflectivities("derivative", shifted, "only its first derivative is given here")
     orders = (order,) if shifted.chain_rule.linear else tuple(range(1, order + 1))
     shifted.add(shifted.stencils.derivatives(orders))
     shifted.add_unshifted_if_needed()
@@ -157,6 +168,7 @@ def _fourier_series(qnode: qml.QNode, tape: qml.tape.QuantumScript, options: Opt
         )
     (scalar_tape,), _ = scalar_tapes(tape)
     shifted = ShiftedTapes(scalar_tape, options)
+    _refuse_reflectivities("fourier_series", shifted, "results are not periodic in it")
     request = PlanRequest.of(lower(tape), tape.trainable_params, ())  # Its meshes are still whole.
     labels = request.labels()
     stencils, curves = [], []

@@ -8,6 +8,7 @@ two generators is a short sum, which needs no circuit and no state vector.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Literal, NamedTuple
 
 import autograd
@@ -17,7 +18,7 @@ import pennylane as qml
 from ..errors import FockgradError
 from ..lowering.freeze import frozen_value
 from ..lowering.lower import Lowered, lower
-from ..lowering.parameters import parameter_vectors
+from ..lowering.parameters import check_reflectivities, parameter_vectors
 from ..lowering.record import check_qnode, record
 from ..model.arrays import FloatArray, IntArray
 from ..model.circuit import Circuit
@@ -101,10 +102,14 @@ class _Motion(NamedTuple):
         """
         parts = []
         for k, value in zip(self.moving, self.values):
-            is_matrix = self.lowered.circuit.parameters[k].kind == "matrix"
-            parts += (
-                [qml.math.real(value + 0j), qml.math.imag(value + 0j)] if is_matrix else [value]
-            )
+            parameter = self.lowered.circuit.parameters[k]
+            if not parameter.is_matrix:
+                parts.append(value)
+                continue
+            real = qml.math.real(value + 0j)
+            parts += [real, qml.math.imag(value + 0j)]
+            if rest := parameter.size - 2 * prod(parameter.shape):  # A lossy one has more entries.
+                parts.append(0 * qml.math.reshape(real, (-1,))[np.zeros(rest, int)])
         parts.append(0 * qml.math.sum(argument))
         return qml.math.concatenate([qml.math.reshape(part, (-1,)) for part in parts])
 
@@ -117,14 +122,16 @@ class _Motion(NamedTuple):
         used = jacobian.any(axis=tuple(range(1, jacobian.ndim)))
         indices = [index for (_, index), moves in zip(owners, used) if moves]
         for (k, _), moves in zip(owners, used):
-            if moves and (parameter := circuit.parameters[k]).kind in ("transmission", "quality"):
+            parameter = circuit.parameters[k]
+            if moves and (parameter.transmissions or parameter.kind == "quality"):
                 raise FockgradError(
                     f"metric_tensor: `{parameter.name}` of {parameter.gate} is trainable, but the "
-                    "ideal state does not depend on it, so a natural gradient would never move it. "
+                    "ideal state does not depend on noise, which a natural gradient never moves. "
                     "Mark it as not trainable, and fit it with another optimizer."
                 )
         given = dict(enumerate(self.lowered.values)) | dict(zip(self.moving, values))
         parameters = parameter_vectors(circuit, list(given.values()), None)
+        check_reflectivities(circuit, parameters, indices)
         metric, jacobian = gate_metric(circuit, parameters, indices), jacobian[used]
         if approx is not None:
             blocks = _layers(circuit, indices) if approx == "block-diag" else np.array(indices)

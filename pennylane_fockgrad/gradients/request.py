@@ -63,7 +63,7 @@ class PlanRequest:
     @property
     def trains_loss(self) -> bool:
         """Whether a transmission is trainable."""
-        return any(parameter.kind == "transmission" for parameter in self.trainable)
+        return any(parameter.transmissions for parameter in self.trainable)
 
     def labels(self) -> dict[int, str]:
         """Return the name of each trainable scalar of a gate, by its parameter index."""
@@ -81,9 +81,7 @@ class PlanRequest:
         indices = [
             index
             for parameter in self.trainable
-            for index in (
-                parameter.indices[:1] if parameter.kind == "matrix" else parameter.indices
-            )
+            for index in (parameter.indices[:1] if parameter.is_matrix else parameter.indices)
         ]
         if argnum is None:
             return Selection(indices, self.coefficients)
@@ -127,8 +125,8 @@ def known_parameters(lowered: Lowered) -> FloatArray:
     unknown: list[int] = []
     for k, parameter in enumerate(lowered.circuit.parameters):
         if is_abstract(values[k]):
-            is_matrix = parameter.kind == "matrix"
-            values[k] = np.eye(parameter.shape[0]) if is_matrix else np.ones(parameter.shape)
+            shape = parameter.shape
+            values[k] = np.eye(shape[0]) if parameter.is_matrix else np.ones(shape)
             if parameter.kind == "quality":
                 values[k] = GENERIC_QUALITY[parameter.name]
             unknown += parameter.indices

@@ -15,7 +15,7 @@ import pennylane as qml
 
 from ..errors import FockgradError
 from ..lowering.lower import Lowered, lower
-from ..lowering.parameters import parameter_vectors
+from ..lowering.parameters import check_reflectivities, parameter_vectors
 from ..lowering.record import check_qnode, record
 from ..model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from ..model.circuit import Circuit
@@ -115,7 +115,11 @@ def _complex_parameters(lowered: Lowered, convert: _Convert) -> Tensor:
                 array = _without_rounding(parameter.gate, array)
             flat = qml.math.reshape(convert(to_double(array)), (-1, entries))
             columns.append(flat * convert(np.ones((batch, 1))))
-            columns.append(convert(np.zeros((batch, parameter.size - entries))))
+            rest = np.zeros((batch, parameter.size - entries))
+            if parameter.kind == "contraction":  # It stands whole in place of its first factor.
+                size = parameter.shape[0]
+                rest[:, entries:-entries] = [*np.ones(size), *np.eye(size).ravel()]
+            columns.append(convert(rest))
     return qml.math.concatenate([*columns, convert(np.ones((batch, 1)))], axis=1)
 
 
@@ -202,6 +206,8 @@ def unitary(qnode: qml.QNode) -> Callable[..., Tensor]:
             # This refuses bad values.
             vectors = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
             for parameter, value in zip(lowered.circuit.parameters, lowered.values):
+                if is_traced(value):
+                    check_reflectivities(lowered.circuit, vectors, parameter.indices)
                 trained = parameter.kind == "transmission" and is_traced(value)
                 if trained and not vectors[:, parameter.indices].all():
                     raise FockgradError(

@@ -18,6 +18,7 @@ from pennylane.tape import QuantumScript
 
 from ..model.circuit import Circuit
 from ..ops.base import Gate
+from ..ops.gates import mixing_angle
 from ..ops.global_phase import GlobalPhase
 from ..ops.loss import Loss
 from ..ops.states import Preparation
@@ -36,7 +37,8 @@ class Lowered:
 
     Attributes:
         circuit: The structure.
-        values: One for each of `circuit.parameters`, still in the user's framework.
+        values: One for each of `circuit.parameters`, still in the user's framework. A reflectivity
+            has become its mixing angle, so the framework applies that chain rule.
         batch: The length of their batch axis, or None if none has one.
         measurements: One for each of the tape's.
         traced_coefficients: How many coefficients of the observables are being trained.
@@ -81,6 +83,8 @@ def _equal_losses(operations: Sequence[Operator]) -> tuple[int, ...]:
     """Number the transmissions, alike where they are fixed and equal."""
     keys: list[Hashable] = []
     for op, _ in map(base_of, operations):
+        if op.param_kind == "contraction":
+            keys += [object() for _ in op.wires]
         if op.param_kind != "transmission":
             continue
         for value, count in zip(op.data, map(prod, op.param_shapes)):
@@ -136,6 +140,11 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
     # The labels 1, 1.0 and True are equal, but a circuit shows them in messages and pictures.
     structure = tuple(map(_structure, operations)), tuple(map(type, order))
     circuit, missed = _circuit(_Request(structure, order, _equal_losses(operations), operations))
+    if circuit.reflectivities:
+        values = tuple(
+            mixing_angle(value) if parameter.kind == "reflectivity" else value
+            for parameter, value in zip(circuit.parameters, values)
+        )
     if missed:
         warnings.warn(
             f"Loss on wires {missed} comes before their source, so it takes none of those photons. "

@@ -98,7 +98,8 @@ def _rewrite(op: Operator) -> list[Operator]:
             "behind: write `qml.s_prod(c, observable)` or `qml.dot`, not `c * observable`."
         )
     if isinstance(base, Photonic):
-        if inverted and (not isinstance(base, Gate) or base.param_kind == "transmission"):
+        lossy = base.param_kind in ("transmission", "contraction")
+        if inverted and (lossy or not isinstance(base, Gate)):
             raise _no_adjoint(base)
         if inverted and isinstance(base, GlobalPhase):
             with unrecorded():

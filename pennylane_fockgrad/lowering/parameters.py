@@ -4,15 +4,17 @@ A parameter vector is one flat array of all the real numbers of a circuit. A bat
 of its entries.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
 from ..errors import FockgradError
 from ..model.arrays import FloatArray
 from ..model.circuit import Circuit, Parameter
+from ..model.contraction import factor_entries
 from ..model.sources import MAX_QUALITY
 from ..ops.rounding import nearest_unitary
+from ..ops.transfer_matrix import checked_contractions
 from ..ops.validation import check_fraction
 from ..tensors import Tensor, shape_of, to_numpy
 
@@ -43,6 +45,11 @@ def _matrix_entries(parameter: Parameter, matrix: np.ndarray) -> FloatArray:
 
 
 def _not_real(parameter: Parameter, value: Tensor) -> FockgradError:
+    if parameter.kind == "reflectivity":  # Only its mixing angle gets here.
+        return FockgradError(
+            f"{parameter.gate}: `reflectivity` must be in [0, 1], but got a value outside it, with "
+            f"the mixing angle {value}. Clip it to that range."
+        )
     return FockgradError(
         f"{parameter.gate}: `{parameter.name}` must be real and finite, but got {value}. "
         "Check the data, and the step size if training has diverged."
@@ -56,6 +63,8 @@ def parameter_vectors(circuit: Circuit, values: Sequence[Tensor], batch: int | N
         array = to_numpy(value)
         if parameter.kind == "matrix":
             array = _matrix_entries(parameter, array)
+        elif parameter.kind == "contraction":
+            array = factor_entries(checked_contractions(array))
         elif array.dtype.kind not in "biuf":
             raise _not_real(parameter, repr(value))
         elif parameter.kind == "transmission":
@@ -70,3 +79,17 @@ def parameter_vectors(circuit: Circuit, values: Sequence[Tensor], batch: int | N
             next(p for p in circuit.parameters if index in p.indices), vectors[vector, index]
         )
     return vectors
+
+
+def check_reflectivities(circuit: Circuit, vectors: FloatArray, indices: Container[int]) -> None:
+    """Refuse a derivative in a reflectivity of 0 or 1, if it is among the parameter `indices`."""
+    for parameter in circuit.reflectivities:
+        angles = vectors[:, parameter.start]
+        ends = angles[(angles <= 0) | (angles >= np.pi / 2)]
+        if ends.size and parameter.start in indices:
+            raise FockgradError(
+                f"{parameter.gate}: `reflectivity` is {int(ends[0] <= 0)} and is differentiated, "
+                "but results depend on sqrt(r) and sqrt(1 - r), whose slopes there are infinite. "
+                "Keep it strictly between 0 and 1, or train the angle of "
+                "`fg.Beamsplitter(theta, np.pi / 2)`, which is the same gate at r = cos(theta)^2."
+            )

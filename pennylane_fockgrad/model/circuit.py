@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from . import contraction
 from .arrays import BoolArray, FloatArray, IntArray, Pattern
 from .conditions import Condition, HeraldCondition
 from .detectors import Detector
@@ -21,7 +22,8 @@ from .reach import LossModel
 from .sources import Overlaps, Source, SourceSuperposition
 from .steps import LOSS, Step
 
-ParameterKind = Literal["angle", "transmission", "quality", "matrix"]
+#: A "reflectivity" is held as its mixing angle, and a "contraction" as a lossy matrix's factors.
+ParameterKind = Literal["angle", "reflectivity", "transmission", "quality", "matrix", "contraction"]
 
 
 class Parameter(NamedTuple):
@@ -46,7 +48,21 @@ class Parameter(NamedTuple):
     @property
     def size(self) -> int:
         """The number of its entries. A matrix has its real parts, then its imaginary parts."""
+        if self.kind == "contraction":
+            return contraction.n_entries(self.shape[0])
         return prod(self.shape) * (2 if self.kind == "matrix" else 1)
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether the argument is a complex matrix, lossy or not."""
+        return self.kind in ("matrix", "contraction")
+
+    @property
+    def transmissions(self) -> range:
+        """The indices of those of its entries that drive a loss."""
+        if self.kind == "contraction":
+            return contraction.transmissions(self.shape[0], self.start)
+        return self.indices if self.kind == "transmission" else range(0)
 
     @property
     def indices(self) -> range:
@@ -55,7 +71,8 @@ class Parameter(NamedTuple):
 
     def labels(self) -> list[str]:
         """Return a name for each entry, such as "2:RectangularMesh.weights[0, 1]"."""
-        stem = f"{self.position}:{self.gate}.{self.name}"
+        name = "mixing_angle" if self.kind == "reflectivity" else self.name
+        stem = f"{self.position}:{self.gate}.{name}"
         entries = product(*(map(str, range(length)) for length in self.shape))
         return [f"{stem}[{', '.join(entry)}]" if entry else stem for entry in entries]
 
@@ -104,6 +121,11 @@ class Circuit:
         return sum(parameter.size for parameter in self.parameters)
 
     @cached_property
+    def reflectivities(self) -> tuple[Parameter, ...]:
+        """The arguments that the parameter vector holds as mixing angles."""
+        return tuple(p for p in self.parameters if p.kind == "reflectivity")
+
+    @cached_property
     def loss_sites(self) -> int:
         """The number of steps at which a photon can be lost."""
         return sum(step.kind == LOSS for step in self.steps)
@@ -111,7 +133,7 @@ class Circuit:
     @cached_property
     def transmission_indices(self) -> list[int]:
         """The indices of the transmissions in the parameter vector."""
-        return [i for each in self.parameters if each.kind == "transmission" for i in each.indices]
+        return [i for each in self.parameters for i in each.transmissions]
 
     @cached_property
     def without_steps(self) -> "Circuit":

@@ -76,6 +76,11 @@ class Step(NamedTuple):
         """Whether a parameter sets this step."""
         return self.parameter_index != CONSTANT
 
+    @property
+    def is_permutation(self) -> bool:
+        """Whether it is a constant matrix that only moves light between modes."""
+        return bool(self.matrix) and all(entry in (0, 1) for row in self.matrix for entry in row)
+
     def inverse(self) -> "Step":
         """Return the step that undoes this unitary one."""
         size = range(len(self.feeds))

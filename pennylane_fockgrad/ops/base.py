@@ -96,7 +96,7 @@ class Gate(Photonic, qml.operation.Operation):
             decomposition into gates with scalar parameters.
     """
 
-    param_names: ClassVar[tuple[str, ...]] = ()
+    param_names: tuple[str, ...] = ()
     param_kind: ClassVar[ParameterKind] = "angle"
     # With "A", a hand-applied `param_shift` asks for the frequencies and gets our error, instead
     # of falling back on finite differences. Array-valued gates say None, and are decomposed.
@@ -168,7 +168,7 @@ class Gate(Photonic, qml.operation.Operation):
         )
 
 
-_DRIVEN_STEP = {"angle": PHASE, "transmission": LOSS, "matrix": MATRIX}
+_DRIVEN_STEP = {"angle": PHASE, "reflectivity": PHASE, "transmission": LOSS, "matrix": MATRIX}
 
 
 def check_steps(gate: Gate, steps: Sequence[Step]) -> None:
@@ -176,6 +176,8 @@ def check_steps(gate: Gate, steps: Sequence[Step]) -> None:
     for step in steps:
         if step.matrix:
             _check_constant_matrix(gate, step)
+    if gate.param_kind == "contraction":  # `model/contraction.py` lays its steps out.
+        return
     driven = [step for step in steps if step.driven or step.kind == LOSS]
     kind = _DRIVEN_STEP[gate.param_kind]
     if stray := [step for step in driven if step.kind != kind]:

@@ -4,8 +4,10 @@ Each is described by its mode matrix: `U[out, in]` is the amplitude for a photon
 `in` to wire `out`.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import wraps
 from math import pi
+from typing import ParamSpec
 
 import numpy as np
 import pennylane as qml
@@ -16,6 +18,7 @@ from ..model.steps import COUPLER, MATRIX, PHASE, Step, feeds_of
 from ..tensors import Tensor, WiresLike, is_abstract, is_traced, to_double, to_numpy
 from .base import Gate
 from .rounding import nearest_unitary
+from .validation import check_fraction
 
 
 class PhaseShifter(Gate, Operation):
@@ -75,13 +78,57 @@ class Invertible(Gate):
         return super().label(decimals, base_label, cache) + "†" * bool(self.hyperparameters)
 
 
-class Coupler(Invertible, Operation):
-    """A fixed 50:50 directional coupler between two wires.
+class _Unset(float):
+    """The type of a default that is not a parameter, as the same number from a user would be."""
 
-    Its mode matrix is `[[1, i], [i, 1]] / sqrt(2)`.
+
+_EVEN = _Unset(0.5)
+_Arguments = ParamSpec("_Arguments")
+
+
+def _rebuildable(init: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+    """Let PennyLane copy a coupler as it does any gate, by `Coupler(*data, wires=wires)`."""
+
+    @wraps(init)
+    def wrapper(*args: Tensor, **keywords: Tensor) -> None:
+        if len(args) == 2 and "wires" in keywords and "reflectivity" not in keywords:
+            args, keywords = args[:1], {**keywords, "reflectivity": args[1]}
+        init(*args, **keywords)
+
+    return wrapper
+
+
+def mixing_angle(reflectivity: Tensor) -> Tensor:
+    """Return the angle whose squared cosine is `reflectivity`, in the same framework."""
+    power = to_double(reflectivity)
+    return qml.math.arctan2(qml.math.sqrt(1 - power), qml.math.sqrt(power))
+
+
+def rotation_steps(upper: int, lower: int, theta_index: int) -> list[Step]:
+    """Return the steps of a real `Beamsplitter`, whose phi is 0."""
+    return [
+        Step(COUPLER, (upper, lower)),
+        Step(PHASE, (upper,), theta_index),
+        Step(PHASE, (lower,), theta_index, -1.0),
+        Step(COUPLER, (upper, lower), scale=-1.0),
+    ]
+
+
+class Coupler(Invertible, Operation):
+    """A directional coupler between two wires, which by default splits evenly.
+
+    With the reflectivity r, its mode matrix is
+
+        [[      sqrt(r), i sqrt(1 - r)],
+         [i sqrt(1 - r),       sqrt(r)]]
+
+    Results are a Fourier series in the mixing angle arccos(sqrt(r)), so the shift methods move
+    that angle and apply the chain rule. Without a `reflectivity`, the gate has no parameter.
 
     Args:
         wires: Two wires.
+        reflectivity: The probability that a photon stays in its wire: a scalar in [0, 1], or shape
+            (batch,). It is trainable, except at exactly 0 and 1, where slopes can be infinite.
         inverse: Whether to apply the inverse, as `qml.adjoint` does.
 
     Examples:
@@ -95,12 +142,30 @@ class Coupler(Invertible, Operation):
     """
 
     num_wires = 2
+    param_kind = "reflectivity"
 
-    def __init__(self, wires: WiresLike = None, *, inverse: bool = False) -> None:
-        super().__init__(wires=wires, inverse=inverse)
+    @_rebuildable
+    def __init__(
+        self, wires: WiresLike = None, *, reflectivity: Tensor = _EVEN, inverse: bool = False
+    ) -> None:
+        if reflectivity is _EVEN:
+            super().__init__(wires=wires, inverse=inverse)
+            return
+        self.param_names = ("reflectivity",)
+        super().__init__(reflectivity, wires=wires, inverse=inverse)
+        self.check_shapes()
+        if not is_abstract(self.data[0]):
+            check_fraction(self.name, "reflectivity", self.data[0])
 
     def steps(self) -> list[Step]:
-        return self.directed([Step(COUPLER, (0, 1))])
+        if not self.data:
+            return self.directed([Step(COUPLER, (0, 1))])
+        quarter = Step.constant_phase(1, pi / 2)
+        return self.directed([quarter.inverse(), *rotation_steps(0, 1, 0), quarter])
+
+    def at_angle(self, theta: Tensor) -> "Beamsplitter":
+        """Return the gate at any mixing angle. No reflectivity has one outside [0, pi / 2]."""
+        return Beamsplitter(-theta if self.hyperparameters else theta, pi / 2, self.wires)
 
 
 class TwoModeGate(Gate):
@@ -173,10 +238,7 @@ def beamsplitter_steps(upper: int, lower: int, theta_index: int) -> list[Step]:
     """Return the steps of a `Beamsplitter` whose phi follows its theta in the parameter vector."""
     return [
         Step(PHASE, (lower,), theta_index + 1, -1.0),
-        Step(COUPLER, (upper, lower)),
-        Step(PHASE, (upper,), theta_index),
-        Step(PHASE, (lower,), theta_index, -1.0),
-        Step(COUPLER, (upper, lower), scale=-1.0),
+        *rotation_steps(upper, lower, theta_index),
         Step(PHASE, (lower,), theta_index + 1),
     ]
 

@@ -17,6 +17,7 @@ from ..errors import FockgradError, WiresError
 from ..extras import require
 from ..ops.gates import Beamsplitter, Coupler, Interferometer, PhaseShifter
 from ..ops.loss import Loss
+from ..ops.permute import Permute
 from ..ops.validation import check_wires
 from ..tensors import Tensor
 from .parameters import Binding, ParameterValues
@@ -60,7 +61,7 @@ def _component(
     if isinstance(component, pcvl.LC):
         return [Loss(1 - binding.value(component.param("loss")), wires)]
     if not isinstance(component, pcvl.ACircuit):
-        raise refusal(what, "Give each time bin a wire of its own, as `fg.LoopMesh` does")
+        raise refusal(what, "Give each time bin a wire of its own, as `fg.BeamsplitterMesh` does")
     if component.requires_polarization:
         raise refusal(what, "Give each polarisation a wire of its own")
     if isinstance(component, pcvl.Barrier):
@@ -71,6 +72,8 @@ def _component(
         if component.param("max_error"):
             raise refusal(f"the random `max_error` of {what}", "Add it to the angle yourself")
         return [PhaseShifter(binding.value(component.param("phi")), wires)]
+    if isinstance(component, pcvl.PERM):
+        return [Permute([wires[k] for k in np.argsort(component.perm_vector)], wires)]
     if component.get_parameters():
         raise refusal(f"the parametrised {what}", "Build it from BS and PS components")
     return [Interferometer(np.array(component.compute_unitary(), dtype=complex), wires)]

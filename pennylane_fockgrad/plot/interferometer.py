@@ -41,7 +41,7 @@ def _plan_entries(
         measurement.kind in ("sample", "counts", "state") for measurement in lowered.measurements
     ):
         return ()
-    matrices = {k for k, p in enumerate(lowered.circuit.parameters) if p.kind == "matrix"}
+    matrices = {k for k, p in enumerate(lowered.circuit.parameters) if p.is_matrix}
     kept = [index for index in tape.trainable_params if index not in matrices]
     return plan_tape(tape.copy(trainable_params=kept), wires, method).entries
 
@@ -121,7 +121,7 @@ def circuit(
         indices = {
             label: index
             for parameter in lowered.circuit.parameters
-            if parameter.kind not in ("matrix", "quality")
+            if not parameter.is_matrix and parameter.kind != "quality"
             for label, index in zip(parameter.labels(), parameter.indices)
         }
         planned = shifts or isinstance(cones, Integral)

@@ -118,6 +118,23 @@ class Painter:
                 "distant coupler", color="#78909c", marker="o", ms=3, mfc=INK, mec=INK
             )
 
+    def _crossing(self, index: int, half: float) -> None:
+        """Draw a permutation as waveguides that cross, over the straight ones."""
+        x, rows, feeds = (
+            self.layout.x[index],
+            self.layout.rows(index),
+            self.circuit.steps[index].feeds,
+        )
+        covers = [[(x - half, y), (x + half, y)] for y in rows]
+        along = np.linspace(-1, 1, 21)
+        bend = (1 + np.sin(np.pi / 2 * np.clip(1.25 * along, -1, 1))) / 2
+        paths = [
+            np.column_stack([x + 1.15 * half * along, rows[column] + (row - rows[column]) * bend])
+            for row, (column,) in zip(rows, feeds)
+        ]
+        self._lines("cover", covers, PAPER, 2, 3)
+        self._lines("crossing", paths, INK, 1, 4)
+
     def matrices(self) -> None:
         """Draw a box for each matrix step. Wires that it leaves alone pass in front of it."""
         for index, step in enumerate(self.circuit.steps):
@@ -125,6 +142,9 @@ class Painter:
                 continue
             x, rows, half = self.layout.x[index], self.layout.rows(index), 0.35 * WIDTH[MATRIX]
             corner, height = (x - half, min(rows) - 0.38), np.ptp(rows) + 0.76
+            if step.is_permutation:
+                self._crossing(index, half)
+                continue
             style = {"fc": "#eceff1", "ec": INK, "lw": 0.8 * self.stroke, "gid": "matrix"}
             box = matplotlib("patches").Rectangle(corner, 2 * half, height, zorder=3, **style)
             self.ax.add_patch(box)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
+from scipy.linalg import block_diag
 from thewalrus import perm
 
 import pennylane_fockgrad as fg
@@ -26,7 +27,24 @@ def beamsplitter(theta, phi):
     return np.array([[c, -s / e], [e * s, c]])
 
 
+def dilation(T):
+    """Halmos's unitary on twice the modes, with T in its corner."""
+
+    def root(square):
+        values, vectors = np.linalg.eigh(np.eye(len(T)) - square)
+        return (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+
+    return np.block([[T, root(T @ T.conj().T)], [root(T.conj().T @ T), -T.conj().T]])
+
+
+def one_loop(first, second):
+    """Two real beamsplitters, on the wires (0, 1) and then (1, 2)."""
+    return block_diag(1, beamsplitter(second, 0)) @ block_diag(beamsplitter(first, 0), 1)
+
+
 MATRICES = {
+    "UnevenCoupler": lambda r: sqrt(r) * np.eye(2) + 1j * sqrt(1 - r) * np.eye(2)[::-1],
+    "OneLoop": one_loop,
     "PhaseShifter": lambda phi: np.array([[np.exp(1j * phi)]]),
     "Coupler": lambda: np.array([[1, 1j], [1j, 1]]) / sqrt(2),
     "MZI": mzi,
@@ -34,6 +52,13 @@ MATRICES = {
     "Loss": lambda t: np.array([[sqrt(t), -sqrt(1 - t)], [sqrt(1 - t), sqrt(t)]]),
 }
 ARITY = {"PhaseShifter": 1, "Coupler": 0, "MZI": 2, "Beamsplitter": 2, "Loss": 1}
+ARITY |= {"UnevenCoupler": 1, "OneLoop": 2}
+
+#: The product's gates, for the names that are not its own.
+GATES = {
+    "UnevenCoupler": lambda r, wires: fg.Coupler(wires, reflectivity=r),
+    "OneLoop": lambda *angles, wires: fg.BeamsplitterMesh(angles, wires, lengths=[1]),
+}
 
 
 def n_parameters(ops):
@@ -55,6 +80,10 @@ def queue(ops, x):
             if len(settings) > 4:  # The internal state of each photon, as a row.
                 options["overlaps"] = settings[4].conj() @ settings[4].T
             fg.FockState(settings[0], wires, **options)
+        elif name in GATES:
+            gate = GATES[name](*parameters, wires=wires)
+            if name != full_name:
+                qml.adjoint(gate)
         elif name != full_name:
             qml.adjoint(getattr(fg, name)(*parameters, *settings, wires=wires))
         else:
@@ -105,6 +134,13 @@ class Oracle:
                     groups = [[mode, self._new_mode()] for mode in groups[0]]
                 for modes in groups:
                     self.U[modes] = block @ self.U[modes]
+            elif name == "Permute":
+                old, new = ([self.live[w] for w in each] for each in (settings[0], wires))
+                old, new = (old, new) if name == full_name else (new, old)
+                self.U[new] = self.U[old]
+            elif name == "TransferMatrix":
+                modes = [self.live[w] for w in wires] + [self._new_mode() for _ in wires]
+                self.U[modes] = dilation(settings[0]) @ self.U[modes]
             elif name.startswith("Fock"):
                 self._prepare(name, wires, *settings)
             elif name == "Threshold":

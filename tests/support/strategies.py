@@ -37,6 +37,13 @@ def _gate(rng, wires):
     name = str(rng.choice(names, p=[0.25, 0.15, 0.25, 0.25, 0.1]))
     prefix = "~" * (rng.random() < 0.15)
     order = rng.permutation(wires).tolist()
+    if rng.random() < 0.3:  # A relative of the gate.
+        if name == "Coupler":
+            return prefix + "UnevenCoupler", order[:2]
+        if name == "Beamsplitter" and len(order) > 2:
+            return prefix + "OneLoop", order[:3]
+        if name == "Interferometer":
+            return prefix + "Permute", order, rng.permutation(wires).tolist()
     if name != "Interferometer":
         return prefix + name, order[: 1 if name == "PhaseShifter" else 2]
     matrix = np.eye(len(wires), dtype=complex)
@@ -93,7 +100,11 @@ def random_case(seed, n_wires, n_gates, features):
     losses = rng.integers(n_gates + 1, size=rng.integers(1, 3)) if "loss" in features else []
     herald = rng.integers(n_gates // 2, n_gates + 1) if features & {"herald", "refill"} else -1
     for position in range(n_gates + 1):
-        if position in losses:
+        if position in losses and rng.random() < 0.15:
+            lossy = _some(rng, wires, 2)
+            matrix = rng.normal(size=(len(lossy), 2 * len(lossy))).view(complex)
+            ops.append(("TransferMatrix", lossy, 0.9 * matrix / np.linalg.norm(matrix, 2)))
+        elif position in losses:
             ops.append(("Loss", list(wires) if rng.random() < 0.3 else _some(rng, wires, 2)))
         if position == herald:
             wire = int(rng.choice(wires))
@@ -115,7 +126,7 @@ def random_case(seed, n_wires, n_gates, features):
         selected = _some(rng, wires)
         ops.append(("PostSelect", selected, int(rng.integers(3))))
     x = [
-        rng.uniform(0.3, 0.9) if name == "Loss" else rng.uniform(-3, 3)
+        rng.uniform(0.3, 0.9) if name.endswith(("Loss", "UnevenCoupler")) else rng.uniform(-3, 3)
         for name, *_ in ops
         for _ in range(ARITY.get(name.removeprefix("~"), 0))
     ]

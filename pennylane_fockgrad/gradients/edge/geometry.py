@@ -41,7 +41,7 @@ def loss_classes(request: PlanRequest, parameters: FloatArray) -> LossClasses:
     numbers: dict[Hashable, int] = {}
     classes = []
     for parameter in request.circuit.parameters:
-        for index in parameter.indices if parameter.kind == "transmission" else ():
+        for index in parameter.transmissions:
             values = parameters[:, index]
             fixed = parameter not in request.trainable and not np.isnan(values).any()
             number = numbers.setdefault(values.tobytes() if fixed else index, len(numbers))

@@ -14,6 +14,9 @@ from pennylane.tape import QuantumScript
 
 from ...errors import FockgradError
 from ...lowering.lower import Lowered, lower
+from ...lowering.native import base_of
+from ...lowering.parameters import check_reflectivities
+from ...ops.gates import Coupler
 from ...recording import unrecorded
 from ...tensors import (
     ResultTree,
@@ -87,6 +90,7 @@ class ShiftedTapes:
         )
         _check_qualities(self.lowered, self.stencils.indices)
         self.tape_indices = [tape_index[index] for index in self.stencils.indices]
+        check_reflectivities(self.lowered.circuit, self.parameters, self.stencils.indices)
         self.chain_rule = ChainRule(tape, self.lowered)
         self.tapes: list[QuantumScript] = []
         self._added: list[tuple[Stencil, list[int]]] = []  # With the positions of their tapes.
@@ -115,8 +119,12 @@ class ShiftedTapes:
         operations, data = list(self.tape.operations), list(info["op"].data)
         if point is not None:
             data[info["p_idx"]] = point
+        gate, inverted = base_of(info["op"])
         with unrecorded():
-            operations[info["op_idx"]] = qml.ops.functions.bind_new_parameters(info["op"], data)
+            if point is not None and isinstance(gate, Coupler):
+                operations[info["op_idx"]] = gate.at_angle(-point if inverted else point)
+            else:
+                operations[info["op_idx"]] = qml.ops.functions.bind_new_parameters(info["op"], data)
         return self._append(operations, self.chain_rule.shifted, shots)
 
     def add(self, stencils: Iterable[Stencil]) -> None:
@@ -166,7 +174,8 @@ class ShiftedTapes:
     def derivatives(self, results: TapeResults) -> list[list[Tensor]]:
         """Return each stencil's highest derivative of each of the user's measurements.
 
-        Unless the chain rule is linear, a stencil's sums must be all the orders from 1 up.
+        Unless the chain rule is linear, a stencil's sums must be all the orders from 1 up. For a
+        reflectivity, the order must be 1.
         """
         found = self._derivatives(results)
         for k, measurement in enumerate(self.lowered.measurements if results else ()):
@@ -178,6 +187,14 @@ class ShiftedTapes:
         return found
 
     def _derivatives(self, results: TapeResults) -> list[list[Tensor]]:
+        rows, parameters = self._in_shifted_values(results), self.lowered.circuit.parameters
+        for row, k in enumerate(self.tape_indices):
+            if parameters[k].kind == "reflectivity":  # It is the squared cosine of what moved.
+                slope = -qml.math.sin(2 * self.lowered.values[k])
+                rows[row] = [derivative / slope for derivative in rows[row]]
+        return rows
+
+    def _in_shifted_values(self, results: TapeResults) -> list[list[Tensor]]:
         sums, zeros = self.sums(results), self.zeros(results)
         if self.chain_rule.linear or not any(sums):
             return [[piece[-1] for piece in pieces] or zeros for pieces in sums]

@@ -64,11 +64,11 @@ def _inherit(op: Operator, flags: list[bool], parts: Sequence[Operator]) -> Iter
     for part in parts:
         if len(parts) == 1 and len(part.data) == len(flags):
             yield part, flags
-        else:
-            yield (
-                part,
-                [any(flags) and (not marked or qml.math.requires_grad(v)) for v in part.data],
-            )
+        elif marked:
+            yield part, [any(flags) and qml.math.requires_grad(v) for v in part.data]
+        else:  # Our gates pass entries of arrays to their parts, and constants as plain floats.
+            ours = isinstance(base_of(op)[0], Photonic)
+            yield part, [any(flags) and not (ours and type(v) is float) for v in part.data]
 
 
 def _rewrite(

@@ -174,6 +174,8 @@ def truncations(
     if why := _obstacle(request, parameters):
         return dict.fromkeys(varying, Truncation.exact(why))
     angles = {i: each for i in varying if isinstance(each := spectra[i], AngleSpectrum)}
+    for parameter in circuit.reflectivities:  # The chain rule would multiply the bias.
+        angles.pop(parameter.start, None)
     positions = defaultdict(list)
     for position, step in enumerate(circuit.steps):
         if step.parameter_index in angles:
