@@ -92,7 +92,7 @@ def _rebuildable(init: Callable[_Arguments, None]) -> Callable[_Arguments, None]
     @wraps(init)
     def wrapper(*args: Tensor, **keywords: Tensor) -> None:
         if len(args) == 2 and "wires" in keywords and "reflectivity" not in keywords:
-            args, keywords = args[:1], {**keywords, "reflectivity": args[1]}
+            keywords["reflectivity"], args = args[-1], args[:1]
         init(*args, **keywords)
 
     return wrapper

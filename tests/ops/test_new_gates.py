@@ -128,7 +128,8 @@ def test_picture(wrap):
     ax = fg.plot.circuit(node(circuit, 2))(trainable(0.3))
     plt.close(ax.figure)
     marks = {artist.get_gid(): len(artist.get_offsets()) for artist in ax.collections}
-    assert [patch.get_gid() for patch in ax.patches].count("matrix") == 3
+    assert [patch.get_gid() for patch in ax.patches].count("matrix") == 2
+    assert [lines.get_gid() for lines in ax.collections].count("crossing") == 1
     assert (marks["fixed phase"], marks["trainable phase"]) == (2, 1)
 
 
