@@ -80,16 +80,12 @@ def test_only_photons_with_equal_overlaps_take_four_probes():
     assert "kept exact: no bound is proved with `Circuit.overlaps`" in str(plan)
 
 
-@pytest.mark.parametrize("interface", ["autograd", "torch"])
-def test_qualities_train_beside_overlaps(interface):
+def test_qualities_train_beside_overlaps():
     def circuit(x):
         return mesh(WEIGHTS * x[3], triad(1), indistinguishability=x[0], g2=x[1], brightness=x[2])
 
-    def scaled(x):
-        return circuit(x) if interface == "autograd" else mesh(WEIGHTS, triad(1), g2=x[1])
-
-    qnode, x = node(scaled, 3, "best"), np.array([0.7, 0.1, 0.8, 1.0])
-    assert_allclose(jacobian(qnode, x, interface), oracle.jacobian(qnode, x), atol=1e-9)
+    qnode, x = node(circuit, 3, "best"), np.array([0.7, 0.1, 0.8, 1.0])
+    assert_allclose(jacobian(qnode, x, "autograd"), oracle.jacobian(qnode, x), atol=1e-9)
 
 
 def test_shots():

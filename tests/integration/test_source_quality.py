@@ -104,11 +104,18 @@ def test_transforms(transform, slopes):
 
 
 def test_second_derivatives_with_mixed_terms():
-    gradient = qml.grad(node(heralded, 3, "adjoint"))
-    expected = oracle.jacobian(lambda y: gradient(trainable([*y, *POINT[3:]])), POINT[:3])
-    qnode = node(heralded, max_diff=2)
-    assert_allclose(jacobian(qnode, POINT, "autograd", 2)[:, :3], expected, atol=1e-8)
-    assert_allclose(fg.derivative(qnode, 2)(trainable(POINT))[:3], np.diag(expected), atol=1e-8)
+    def parity(x):
+        return dip(*x, measure=lambda: qml.expval(fg.Parity(0)))
+
+    def closed_form(x):
+        visibility, g2, b = x
+        p = min(np.roots([g2 * b, 2 * g2 * b - 2, g2 * b]))
+        return (1 - b) ** 2 + visibility * (b * (1 - p)) ** 2
+
+    expected = oracle.jacobian(lambda x: oracle.jacobian(closed_form, x), POINT[:3])
+    qnode = node(parity, max_diff=2)
+    assert_allclose(jacobian(qnode, POINT[:3], "autograd", 2), expected, atol=1e-8)
+    assert_allclose(fg.derivative(qnode, 2)(trainable(POINT[:3])), np.diag(expected), atol=1e-8)
 
 
 def test_slopes_at_the_ends_of_the_ranges():

@@ -95,3 +95,23 @@ def test_a_remote_simulator_counts_the_attempts_that_a_dim_source_misses(serve):
         )
     with pytest.raises(fg.UnsupportedError, match="`overlaps`"):
         remote(scattered, server)([1, 0, 1], overlaps=[[1, 0.5j], [-0.5j, 1]])
+
+
+def test_on_hardware_a_brightness_describes_the_machine(serve):
+    def chip(brightness):
+        fg.FockState(
+            [1, 1], wires=[0, 1], indistinguishability=0.92, g2=0.01, brightness=brightness
+        )
+        fg.Coupler(wires=[0, 1])
+        fg.Loss(0.5, wires=[0, 1])
+        fg.Threshold(wires=[0, 1])
+        fg.PostSelect(1, wires=[0, 1])
+        return fg.success_probability()
+
+    noise = {"indistinguishability": 0.92, "g2": 0.01, "brightness": 0.3, "transmittance": 0.5}
+    server = serve(qpu=True, noise=noise)
+    server.edits[0] = lambda result: result.update(global_perf=None)  # The circuit gives the scale.
+    assert remote(chip, server, 10**6)(0.3) == pytest.approx(node(chip)(0.3), rel=5e-3)
+    with pytest.raises(fg.UnsupportedError, match="hardware.*cannot be trained or varied"):
+        qml.grad(remote(chip, server))(trainable(0.3))
+    assert len(server.jobs) == 1
