@@ -37,6 +37,8 @@ class PlanEntry:
         reason: The bound that decided, in words.
         stencil: The internal object that this row shows and a device runs. A coefficient of an
             observable has none.
+        edge: "source" or "detector" if the probes of `edge_shift` there give the derivative. The
+            row then has no shifts of its own.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock"))
@@ -58,6 +60,7 @@ class PlanEntry:
     coefficients: FloatArray
     reason: str
     stencil: Stencil | None = field(default=None, repr=False, kw_only=True)
+    edge: str | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def error_bound(self) -> float:
@@ -81,7 +84,8 @@ class PlanEntry:
     def _cells(self) -> tuple[str, ...]:
         shown = list(map(str, self.frequencies))
         shown = [*shown[:2], "...", shown[-1]] if len(shown) > 4 else shown
-        return self.label, ", ".join(shown) or "-", str(len(self.shifts)), self.reason
+        count = "-" if self.edge else str(len(self.shifts))
+        return self.label, ", ".join(shown) or "-", count, self.reason
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,6 +7,7 @@ This module lowers the QNode and asks for its shift plan. `layout` then places t
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -36,12 +37,15 @@ def _plan_entries(
     wires: Sequence[Hashable] | None,
     method: JacobianMethod,
 ) -> tuple[PlanEntry, ...]:
-    """Return the shift plan's entries, for as much of the circuit as GPSR can differentiate."""
+    """Return the shift plan's entries, for as much of the circuit as it can differentiate."""
     if any(
         measurement.kind in ("sample", "counts", "state") for measurement in lowered.measurements
     ):
         return ()
     matrices = {k for k, p in enumerate(lowered.circuit.parameters) if p.is_matrix}
+    if matrices.intersection(tape.trainable_params):
+        with suppress(FockgradError):  # Only probes can serve a matrix, and others then share them.
+            return plan_tape(tape, wires, method).entries
     kept = [index for index in tape.trainable_params if index not in matrices]
     return plan_tape(tape.copy(trainable_params=kept), wires, method).entries
 
@@ -89,8 +93,9 @@ def circuit(
         qnode: The QNode.
         cones: The parameter whose past and future light cones to show: its label in
             `shift_plan`, or its row number there.
-        shifts: Whether to colour each trainable parameter by its number of shifted circuits.
-            Samples, counts and states have no shift rule, and so no colours.
+        shifts: Whether to colour each trainable parameter by its number of shifted circuits, or
+            by the edge whose probes serve it. Samples, counts and states have no shift rule, and
+            so no colours.
         ax: The axes to draw on. By default a new figure, sized to fit.
         **gpsr_options: As for `shift_plan`.
 
@@ -126,7 +131,7 @@ def circuit(
         }
         planned = shifts or isinstance(cones, Integral)
         entries = _plan_entries(tape, lowered, wires, method) if planned else ()
-        counts = {indices[e.label]: len(e.shifts) for e in entries if shifts and e.label in indices}
+        shown = {indices[e.label]: e for e in entries if shifts and e.label in indices}
         label = None if cones is None else _chosen_label(cones, indices, entries)
 
         layout = Layout(lowered.circuit)
@@ -134,14 +139,15 @@ def circuit(
         painter.sources()
         painter.waveguides()
         painter.matrices()
-        painter.phases_and_losses(counts)
+        painter.phases_and_losses(shown)
         painter.heralds()
         painter.outputs(lowered.measurements)
         painter.post_selections()
         if label is not None:
             painter.cones(indices[label])
-            cost = f": {counts[indices[label]]} shifts" if indices[label] in counts else ""
-            painter.ax.set_title(label + cost, size=10)
+            if entry := shown.get(indices[label]):
+                label += f": {entry.reason}" if entry.edge else f": {len(entry.shifts)} shifts"
+            painter.ax.set_title(label, size=10)
         painter.frame()
         return painter.ax
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..gradients.plan import PlanEntry
 from ..lowering.measurements import Measurement
 from ..model.arrays import FloatArray
 from ..model.detectors import Detector
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
 _ARC = np.linspace(-np.pi / 2, np.pi / 2, 17)
 _DETECTOR = [(-0.8, 1), (-0.8, -1), *zip(np.cos(_ARC) - 0.1, np.sin(_ARC)), (-0.8, 1)]
 _PHASE = [(-0.5, -1), (0.5, -1), (0.5, 1), (-0.5, 1), (-0.5, -1)]
+
+# Neither is on the scale of the numbers of shifts.
+_EDGE_COLOURS = {"source": "#f4a6b7", "detector": "#e69f00"}
 
 
 class _DetectorSymbol(NamedTuple):
@@ -153,18 +157,24 @@ class Painter:
             y = min(rows) if passing else float(np.mean(rows))
             self._text((x, y), "$U$" if step.scale > 0 else r"$U^\dagger$", INK, 0.85)
 
-    def phases_and_losses(self, shifts: Mapping[int, int]) -> None:
-        """Draw the phases and losses, coloured by their number of shifted circuits.
+    def phases_and_losses(self, entries: Mapping[int, PlanEntry]) -> None:
+        """Draw the phases and losses, coloured by their shifted circuits or their probes' edge.
 
         Args:
-            shifts: That number for each trainable parameter index. Other steps, the constant
+            entries: The plan's row for each trainable parameter index. Other steps, the constant
                 phases among them, are left white.
         """
+        shifts = {index: len(entry.shifts) for index, entry in entries.items() if not entry.edge}
         counts, coloured = sorted({0, *shifts.values()}), None
         for kind, name, marker, scale in ((PHASE, "phase", _PHASE, 0.9), (LOSS, "loss", "v", 0.75)):
             steps = [(step.parameter_index, point) for step, point in self._steps(kind)]
-            fixed = [point for index, point in steps if index not in shifts]
-            self._marks(f"fixed {name}" if shifts else name, fixed, marker, PAPER, INK, 0.8 * scale)
+            fixed = [point for index, point in steps if index not in entries]
+            self._marks(
+                f"fixed {name}" if entries else name, fixed, marker, PAPER, INK, 0.8 * scale
+            )
+            for edge, colour in _EDGE_COLOURS.items():
+                probed = [point for i, point in steps if i in entries and entries[i].edge == edge]
+                self._marks(f"probed at the {edge}s", probed, marker, colour, INK, scale)
             if trained := [(*point, shifts[index]) for index, point in steps if index in shifts]:
                 x, y, values = zip(*trained)
                 style = {"marker": marker, "edgecolors": INK, "linewidths": 0.4 * self.stroke}

@@ -360,3 +360,20 @@ def test_matplotlib_is_optional():
 def test_counts_of_qubits():
     ax = fg.plot.distribution({"01": 3, "10": 5})
     assert [bar.get_height() for bar in ax.patches] == [3, 5]
+
+
+@pytest.mark.parametrize("edge", ["source", "detector"])
+def test_probed_phases_show_their_edge_and_no_number_of_shifts(edge):
+    def circuit(matrix, phi, transmission):
+        fg.FockState([1, 1], [0, 1])
+        fg.Interferometer(matrix, [0, 1])
+        fg.PhaseShifter(phi, 0)
+        fg.Coupler([0, 1])
+        fg.Loss(transmission, 1)
+        return qml.expval(fg.Parity(1))
+
+    qnode = node(circuit, 2, "edge-shift", gradient_kwargs={"edge": edge})
+    ax = fg.plot.circuit(qnode, cones=1)(*map(trainable, ([[0.6, 0.8], [-0.8, 0.6]], 0.3, 0.9)))
+    assert rows(ax, f"probed at the {edge}s") == [0] and not spots(ax, "trainable phase")
+    assert rows(ax, "trainable loss") == [1]
+    assert ax.get_title() == f"2:PhaseShifter.phi: {edge} edge: 1 pair(s)"

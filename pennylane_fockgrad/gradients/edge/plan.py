@@ -149,7 +149,8 @@ def edge_plan(
         if index in scheme.probed:
             edge, count = scheme.probed[index]
             reason = f"{edge} edge: " + (f"{count} pair(s)" if count else "no result depends on it")
-            entry = PlanEntry(entry.label, entry.frequencies, np.zeros(0), np.zeros(0), reason)
+            columns = entry.label, entry.frequencies, np.zeros(0), np.zeros(0), reason
+            entry = PlanEntry(*columns, edge=edge if count else None)
         elif index in scheme.stencils:
             reason = f"gate shifts, since {scheme.fallback_reason(index)}; {entry.reason}"
             entry = replace(entry, reason=reason, stencil=scheme.stencils[index])
