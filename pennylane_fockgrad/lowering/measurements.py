@@ -63,6 +63,12 @@ class Measurement:
         """Whether photon counting can measure it."""
         return self.kind != "state" and all(map(is_diagonal, self.polynomial))
 
+    @property
+    def coherent_modes(self) -> frozenset[int]:
+        """The modes on which its observable is not diagonal in photon number."""
+        factors = (factor for term in self.polynomial for factor in term if not factor.diagonal)
+        return frozenset(mode for factor in factors for mode in factor.modes)
+
 
 def _check_pure(circuit: Circuit) -> None:
     unresolved = circuit.unresolved.difference(circuit.number_heralds)
@@ -80,10 +86,7 @@ def _check_pure(circuit: Circuit) -> None:
 
 
 def _check_coherent(measurement: Measurement, circuit: Circuit, observable: Operator) -> None:
-    coherent = {
-        m for term in measurement.polynomial for f in term if not f.diagonal for m in f.modes
-    }
-    if detected := coherent & circuit.unresolved:
+    if detected := measurement.coherent_modes & circuit.unresolved:
         wires = [circuit.wires[mode] for mode in sorted(detected)]
         raise FockgradError(
             f"{observable} is not diagonal in photon number, but wires {wires} are already "

@@ -145,13 +145,7 @@ class DetectorRules:
         self._photons = cache(circuit.max_photons)
         self._readers = _readers(request)
         self.active = mask_of(list(self._readers))
-        self.coherent = union(
-            mask_of(factor.modes)
-            for measurement in request.measurements
-            for term in measurement.polynomial
-            for factor in term
-            if not factor.diagonal
-        )
+        self.coherent = union(mask_of(each.coherent_modes) for each in request.measurements)
 
     def _output(self, mode: int) -> object:
         return self._readers.get(mode), self._circuit.detectors[mode], self._losses[mode]

@@ -1,5 +1,6 @@
 """The option `tolerance`: shift rules that leave out high frequencies, with a proved bias.
 
 A high frequency needs many photons in one mode. `photon_numbers.py` bounds the chance of that, and
-`truncation.py` turns it into the shortest rule that will do. docs/tolerance.md has the proof.
+`truncation.py` turns it into the shortest rule that will do. `bridges.py` finds the phases that
+need no rule at all. docs/tolerance.md has the proofs.
 """

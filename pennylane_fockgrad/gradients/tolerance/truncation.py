@@ -21,6 +21,7 @@ from ...model.sources import Source
 from ...model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE, StepKind
 from ...spectrum.frequencies import AngleSpectrum, Spectrum
 from ..request import PlanRequest
+from .bridges import unseen_angles
 from .photon_numbers import NumberBounds, Site, arrival_chances, number_bounds
 
 #: The physics that the proof covers. Steps and sources are listed here on purpose: that the engines
@@ -173,6 +174,8 @@ def truncations(
     circuit, varying = request.circuit, [i for i, spectrum in spectra.items() if spectrum.varies]
     if why := _obstacle(request, parameters):
         return dict.fromkeys(varying, Truncation.exact(why))
+    coherent = frozenset(mode for each in request.measurements for mode in each.coherent_modes)
+    unseen = unseen_angles(circuit, coherent)
     angles = {i: each for i in varying if isinstance(each := spectra[i], AngleSpectrum)}
     for parameter in circuit.reflectivities:  # The chain rule would multiply the bias.
         angles.pop(parameter.start, None)
@@ -180,10 +183,12 @@ def truncations(
     for position, step in enumerate(circuit.steps):
         if step.parameter_index in angles:
             positions[step.parameter_index].append(position)
-    drives = {index: drive for index in angles if (drive := _drive(circuit, positions[index]))}
+    drives = {i: drive for i in angles.keys() - unseen if (drive := _drive(circuit, positions[i]))}
     worst: dict[int, FloatArray] = {}
     for sample in np.unique(parameters, axis=0) if drives else ():
         found = _biases(circuit, sample, drives, angles, rule)
         worst = {index: np.maximum(each, worst.get(index, 0)) for index, each in found.items()}
     unproved = Truncation.exact("no bound is proved for this kind of parameter")
-    return {i: _shortest(worst[i], tolerance) if i in worst else unproved for i in varying}
+    flat = Truncation(0, 0.0, "tolerance: its slope is 0, since it lies on no closed path")
+    others = {index: flat if index in unseen else unproved for index in varying}
+    return others | {index: _shortest(biases, tolerance) for index, biases in worst.items()}

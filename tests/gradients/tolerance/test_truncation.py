@@ -102,7 +102,7 @@ def loop(n_wires, **options):
 
 
 def test_a_long_loop_takes_few_circuits():
-    angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (5, 63, 2))
+    angles = np.random.default_rng(0).uniform(-np.pi, np.pi, (30, 63, 2))
     counts = [fg.shift_plan(loop(64), tolerance=0.01)(w).total_shifts for w in angles]
     assert max(counts) <= 800 < fg.shift_plan(loop(64))(angles[0]).total_shifts / 5
 
