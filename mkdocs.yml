@@ -14,6 +14,7 @@ nav:
   - Optimizers: optimizers.md
   - Noise and heralding: noise.md
   - Sources: sources.md
+  - Feed-forward: feed-forward.md
   - Engines and workers: engines.md
   - Pictures: pictures.md
   - Qubit circuits: dual-rail.md

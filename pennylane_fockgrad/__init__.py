@@ -22,6 +22,7 @@ from .ops.clements import mesh_weights
 from .ops.detection import Herald, PostSelect, Threshold
 from .ops.gates import MZI, Beamsplitter, Coupler, Interferometer, PhaseEncoding, PhaseShifter
 from .ops.loss import Loss
+from .ops.measure import measure
 from .ops.measurements import success_probability
 from .ops.meshes import BeamsplitterMesh, LoopMesh, RectangularMesh, TriangularMesh
 from .ops.observables import (
@@ -77,6 +78,7 @@ __all__ = [
     "fourier_series",
     "from_perceval",
     "gpsr",
+    "measure",
     "mesh_weights",
     "metric_tensor",
     "outcomes",

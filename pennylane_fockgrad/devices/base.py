@@ -34,6 +34,7 @@ from ..model.backend import Backend
 from ..model.circuit import Circuit
 from ..model.limits import limits
 from ..model.quantities import SUCCESS
+from ..ops.measure import Measure, qubit_treatment
 from ..readout.outcomes import check_listing
 from ..recording import unrecorded
 from ..tensors import ResultTree, WiresLike, framework_of, is_abstract
@@ -53,6 +54,9 @@ def _prepare(
 ) -> TransformedTapes:
     """Write the `postselect_mode` into the tape, and give it an exact key for the cache."""
     tape = with_postselect_mode(tape, postselect_mode(config))
+    method = config and config.mcm_config.mcm_method
+    if method and any(isinstance(op, Measure) for op in tape.operations):
+        raise qubit_treatment(f"`mcm_method` = '{getattr(method, 'value', method)}'")
     if config and config.device_options.get("to_numpy"):
         with unrecorded():
             (tape,), _ = qml.transforms.convert_to_numpy_parameters(tape)

@@ -119,6 +119,11 @@ class Engine(ABC, Generic[Result]):
         return cls(request) if cls.supports(request) else None
 
     @property
+    def held_bytes(self) -> float:
+        """The memory, beyond the results, that each parameter vector takes until `collect`."""
+        return 0.0
+
+    @property
     def score(self) -> float:
         """The nanoseconds by which it is ranked against other engines; the least wins."""
         return self.cost.time

@@ -34,7 +34,9 @@ from ..model.quantities import SUCCESS, Amplitudes, Quantity
 from ..model.sources import Source
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 from ..readout.exact import Patterns
+from ..readout.exact import width as width_of
 from ..readout.maps import AmplitudeMap, QuadraticMap, QuantityMap
+from .branching import branch_places
 from .linear_maps import response_cost
 from .overlaps import squared_norm
 
@@ -267,6 +269,10 @@ class Extended:
         self._known_maps: dict[tuple[Pattern, ...], list[QuantityMap]] = {}
         known = features_of(circuit, quantities) <= _KNOWS
         self.time = _PRODUCT_TIME * self._products() if known else np.inf
+        self._branches: list[Extended] = []
+        if circuit.feed_forward:
+            self._branches = [Extended(branch, quantities) for branch in circuit.branches]
+            self.time = sum(branch.time for branch in self._branches)
 
     def _products(self) -> float:
         circuit, sources = self.circuit, len(self.circuit.photons)
@@ -290,6 +296,8 @@ class Extended:
     def _run(
         self, x: Sequence[Number], bits: int = _BITS, rng: np.random.Generator | None = None
     ) -> list[np.ndarray]:
+        if self._branches:
+            return self._run_branches(x, bits, rng)
         run, quantities = _Pass(self.circuit, self._seen, bits, rng), self.quantities
         T = run.matrix([run.context.convert(value) for value in x])
         sources = self.circuit.sources_at(np.array(x, float))
@@ -308,6 +316,16 @@ class Extended:
             _apply(each, probabilities if quantity.diagonal else values)
             for quantity, each in zip(quantities, self._known_maps[key])
         ]
+
+    def _run_branches(
+        self, x: Sequence[Number], bits: int, rng: np.random.Generator | None
+    ) -> list[np.ndarray]:
+        totals = [np.zeros(int(width_of(self.circuit, q)), object) for q in self.quantities]
+        for branch in self._branches:
+            for total, quantity, values in zip(totals, self.quantities, branch._run(x, bits, rng)):
+                places = branch_places(self.circuit, branch.circuit, quantity)
+                total[places[places >= 0]] += values[places >= 0]
+        return totals
 
     def _divided(self, values: Sequence[np.ndarray], scale: Number) -> list[np.ndarray]:
         root = _context(_BITS).sqrt(scale)

@@ -4,6 +4,7 @@
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..errors import FockgradError, UnsupportedError
 from ..model.features import Features, describe
 from .base import AnyEngine, Request, Solver
+from .branching import BranchingEngine
 from .exact import DrawingEngine, ExactEngine
 from .moments import BinomialMoments, MomentMarginal
 from .overlaps import OverlapSlos
@@ -118,7 +120,16 @@ def choose(request: Request, name: str) -> AnyEngine:
     option, limits, circuit = _option(name), request.limits, request.circuit
     request = replace(request, solvers=option.solvers, helpers=option.helpers)
     kinds: tuple[type[AnyEngine], ...] = (ExactEngine, DrawingEngine, *option.engines)
-    engines = _offers(request, [kind for kind in kinds if kind.competes(request)])
+    engines: list[AnyEngine]
+    if circuit.feed_forward:
+        if option.engines == (SamplerEngine,):
+            raise FockgradError(
+                f"`engine` {name!r} cannot run `fg.measure`, whose shots are drawn from the exact "
+                f"distribution of its branches. Use engine={AUTO!r}."
+            )
+        engines = [BranchingEngine(request, partial(choose, name=name))]
+    else:
+        engines = _offers(request, [kind for kind in kinds if kind.competes(request)])
     engines = engines or _offers(request, [kind for kind in kinds if not kind.competes(request)])
     if not engines:
         raise _refusal(request, name)

@@ -143,6 +143,7 @@ class Simulator(Backend):
         engine, count = self._engine(circuit, quantities, shots), len(parameters)
         entries = count * (1 if shots is None else shots.shape[1])
         memory = 2 * entries * engine.request.output_bytes if entries > 1 else 0
+        memory += count * engine.held_bytes
         with self._request_of(engine, count, shots, memory):
             tasks = engine.tasks(parameters, shots, seed, self._pieces(engine, count))
             results = self._execute(engine, tasks, count, shots)

@@ -71,8 +71,8 @@ def outcomes(qnode: qml.QNode) -> Callable[..., Labels | list[Labels]]:
         lowered = lower(tape, qnode.device.wires)
         max_memory = getattr(qnode.device, "max_memory", None) or limits(None, 1).memory
         found = [
-            _labels(lowered.circuit, measurement, process.wires, max_memory)
-            for measurement, process in zip(lowered.measurements, tape.measurements)
+            _labels(lowered.circuit, measurement, each.wires if each.mv is None else (), max_memory)
+            for measurement, each in zip(lowered.measurements, tape.measurements)
         ]
         if all(labels is None for labels in found):
             raise FockgradError(

@@ -197,6 +197,11 @@ def unitary(qnode: qml.QNode) -> Callable[..., Tensor]:
 
     def wrapper(*args: object, **kwargs: object) -> Tensor:
         lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
+        if lowered.circuit.feed_forward and lowered.circuit.feed_forward.guards:
+            raise FockgradError(
+                "unitary: `qnode` has gates under `qml.cond`, so its matrix differs from run to "
+                "run. Pass a QNode with the gates of one branch."
+            )
         if len(set(lowered.circuit.wires)) < len(lowered.circuit.wires):
             raise FockgradError(
                 "unitary: `qnode` refills a heralded wire, so no matrix on its wires describes "

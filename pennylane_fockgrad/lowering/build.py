@@ -25,7 +25,7 @@ from .sources import overlaps_of, parameters_of, source_of
 MAX_PHOTONS = 1000
 
 
-class _Builder:
+class Builder:
     """The parts of a circuit so far, with one method for each kind of operation."""
 
     def __init__(self, wires: Sequence[Hashable]) -> None:
@@ -36,6 +36,7 @@ class _Builder:
         self.steps: list[Step] = []
         self.parameters: list[Parameter] = []
         self.n_parameters = 0
+        self.preparations: list[FockState] = []
         self.sources: list[Source] = []
         self.superpositions: list[SourceSuperposition] = []
         # A detector stays on its wire when that is refilled, so modes get theirs as they are read.
@@ -74,7 +75,7 @@ class _Builder:
             self.check_not_detected(op)
         modes = self.modes(op)
         if late := [self.wires[mode] for mode in modes if mode in self.detected]:
-            name, _ = self.wire_detectors[late[0]]
+            name, _ = self.wire_detectors.get(late[0], ("measurement", None))
             raise WiresError(
                 f"{op.name}: `wires` {late} are already detected by a {name}. "
                 f"Move the {name} after the last gate on them."
@@ -121,6 +122,7 @@ class _Builder:
 
     def fock_state(self, op: FockState, position: int) -> None:
         self.prepare(op, op.hyperparameters["occupations"], source_of(op, self.n_parameters))
+        self.preparations.append(op)
         self.parameters += parameters_of(op, position, self.n_parameters)
         self.n_parameters += len(op.driven)
 
@@ -204,6 +206,34 @@ class _Builder:
         else:
             raise FockgradError(f"{op.name} is not a gate, a source or a detector.")
 
+    def finish(self, equal_losses: Sequence[int]) -> Circuit:
+        """Return the circuit. `build` describes `equal_losses`."""
+        loss_indices = sorted({step.parameter_index for step in self.steps if step.kind == LOSS})
+        unheralded = {wire: self.unheralded[wire] for wire in self.order if wire in self.unheralded}
+        detectors = (
+            self.herald_detectors.get(mode) or self.detector(wire)
+            for mode, wire in enumerate(self.wires)
+        )
+        return Circuit(
+            wires=tuple(self.wires),
+            unheralded=unheralded,
+            lit=frozenset(mode for mode, mask in enumerate(self.reach) if mask),
+            steps=tuple(self.steps),
+            parameters=tuple(self.parameters),
+            sources=tuple(self.sources),
+            superpositions=tuple(self.superpositions),
+            detectors=tuple(detectors),
+            heralds=tuple(self.heralds),
+            post_selections=tuple(
+                condition for each in self.selections for condition in self.post_selection(*each)
+            ),
+            loss_model=classify_loss(
+                self.steps, len(self.wires), dict(zip(loss_indices, equal_losses))
+            ),
+            until_success=self.until_success and bool(self.heralds or self.selections),
+            overlaps=overlaps_of(self.preparations, self.sources),
+        )
+
 
 def modes_of_wires(
     owner: str,
@@ -218,8 +248,9 @@ def modes_of_wires(
             continue
         if wire in known:
             raise WiresError(
-                f"{owner}: `wires` holds {wire!r}, which a Herald has consumed. Leave it out, "
-                "refill it with a FockState, or use PostSelect, which keeps its wires."
+                f"{owner}: `wires` holds {wire!r}, which `fg.measure` or a Herald has consumed. "
+                "Leave it out, refill it with a FockState, or use PostSelect, which keeps its "
+                "wires. A measured wire's reading is the value that `fg.measure` returned."
             )
         raise WiresError(
             f"{owner}: `wires` holds {wire!r}, which is not among the device's wires "
@@ -236,31 +267,7 @@ def build(
     `equal_losses` has a number for each transmission in the parameter vector, the same for those
     that are known to be equal. It decides whether the loss commutes back to the sources.
     """
-    builder = _Builder(wires)
+    builder = Builder(wires)
     for position, op in enumerate(operations):
         builder.operation(op, position)
-    loss_indices = sorted({step.parameter_index for step in builder.steps if step.kind == LOSS})
-    unheralded = {wire: builder.unheralded[wire] for wire in wires if wire in builder.unheralded}
-    detectors = (
-        builder.herald_detectors.get(mode) or builder.detector(wire)
-        for mode, wire in enumerate(builder.wires)
-    )
-    return Circuit(
-        wires=tuple(builder.wires),
-        unheralded=unheralded,
-        lit=frozenset(mode for mode, mask in enumerate(builder.reach) if mask),
-        steps=tuple(builder.steps),
-        parameters=tuple(builder.parameters),
-        sources=tuple(builder.sources),
-        superpositions=tuple(builder.superpositions),
-        detectors=tuple(detectors),
-        heralds=tuple(builder.heralds),
-        post_selections=tuple(
-            condition for each in builder.selections for condition in builder.post_selection(*each)
-        ),
-        loss_model=classify_loss(
-            builder.steps, len(builder.wires), dict(zip(loss_indices, equal_losses))
-        ),
-        until_success=builder.until_success and bool(builder.heralds or builder.selections),
-        overlaps=overlaps_of(operations, builder.sources),
-    )
+    return builder.finish(equal_losses)

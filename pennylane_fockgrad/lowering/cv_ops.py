@@ -71,8 +71,8 @@ def refusal(op: Operator) -> UnsupportedError:
         reason = "it is an operation, not an observable. Measure `fg.Number` or `fg.FockProjector`"
     elif isinstance(op, qml.ops.MidMeasure | qml.ops.Conditional):
         reason = (
-            "`qml.measure` reads a qubit, and no gate here can depend on a reading. To keep the "
-            "runs with one reading, use `fg.Herald`, and run one circuit for each that matters"
+            "`qml.measure` reads a qubit. Count photons with `fg.measure`, whose value `qml.cond` "
+            "takes, or keep the runs with one reading by `fg.Herald`"
         )
     elif isinstance(op, qml.operation.Channel):
         reason = (

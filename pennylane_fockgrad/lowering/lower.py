@@ -21,9 +21,11 @@ from ..ops.base import Gate
 from ..ops.gates import mixing_angle
 from ..ops.global_phase import GlobalPhase
 from ..ops.loss import Loss
+from ..ops.measure import Measure
 from ..ops.states import Preparation
 from ..ops.validation import plain_labels
 from ..tensors import Tensor, is_traced, shape_of, to_double, to_numpy
+from .branches import FEED_FORWARD, build_branches, guard_structure, measurement_numbers
 from .build import build
 from .measurements import Measurement, lower_measurement
 from .native import base_of, native
@@ -72,6 +74,8 @@ def wire_order(tape: QuantumScript, wires: Sequence[Hashable] | None) -> tuple[H
 
 def _structure(op: Operator) -> tuple[object, ...]:
     """Return all that an operation adds to a `Circuit`, and none of its values."""
+    if type(op) is Measure:
+        return Measure, op.wires.labels, op.hyperparameters["consumes"]
     op, inverted = base_of(op)
     settings, shapes = tuple(op.hyperparameters.values()), tuple(map(shape_of, op.data))
     if settings and isinstance(op, Gate):  # Its steps may tell 1 from 1.0, or 0.0 from -0.0.
@@ -126,7 +130,10 @@ def _missed_sources(operations: Sequence[Operator]) -> list[Hashable]:
 
 @lru_cache(maxsize=32)
 def _circuit(request: _Request) -> tuple[Circuit, list[Hashable]]:
-    circuit = build(request.operations, request.wires, request.losses)
+    plain = FEED_FORWARD.isdisjoint(map(type, request.operations))
+    circuit = (build if plain else build_branches)(
+        request.operations, request.wires, request.losses
+    )
     missed = _missed_sources(request.operations)
     request.operations.clear()  # The cache keeps the request, but must not keep the user's tensors.
     return circuit, missed
@@ -138,7 +145,11 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
     values = tuple(value for op in operations for value in op.data)
     order = wire_order(tape, wires)
     # The labels 1, 1.0 and True are equal, but a circuit shows them in messages and pictures.
-    structure = tuple(map(_structure, operations)), tuple(map(type, order))
+    tokens, guards = {}, None
+    if not FEED_FORWARD.isdisjoint(map(type, operations)):
+        tokens = measurement_numbers(operations)
+        guards = guard_structure(operations, tokens)
+    structure = tuple(map(_structure, operations)), tuple(map(type, order)), guards
     circuit, missed = _circuit(_Request(structure, order, _equal_losses(operations), operations))
     if circuit.reflectivities:
         values = tuple(
@@ -152,7 +163,8 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
             "move the sources there, unlabelled, or put the loss after them.",
             stacklevel=2,
         )
-    measurements = tuple(lower_measurement(m, circuit) for m in tape.measurements)
+    read = dict(zip(tokens, circuit.feed_forward.modes)) if circuit.feed_forward else {}
+    measurements = tuple(lower_measurement(m, circuit, read) for m in tape.measurements)
     if circuit.driven_sources and any(each.kind == "probs" for each in measurements):
         warn_of_more_outcomes(circuit, values)
     traced = sum(is_traced(c) for m in tape.measurements if m.obs is not None for c in m.obs.data)

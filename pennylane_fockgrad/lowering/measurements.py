@@ -1,8 +1,8 @@
 """Lowering of PennyLane's measurements, and the refusal of those that are undefined."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pennylane as qml
@@ -11,13 +11,16 @@ from pennylane.operation import Operator
 
 from ..errors import FockgradError, UnsupportedError
 from ..model.circuit import Circuit
-from ..model.factors import is_diagonal
+from ..model.factors import NumberFactor, TableFactor, is_diagonal
+from ..model.formulas import FormulaValues
+from ..ops.measure import Reading, qubit_treatment
 from ..ops.measurements import (
     DividingSuccessProbability,
     ShiftedSuccessProbability,
     SuccessProbability,
 )
 from ..tensors import Tensor
+from .branches import check_measured, with_keys
 from .build import modes_of_wires
 from .cancellation import Polynomial, split_offset
 from .observables import expand
@@ -73,6 +76,7 @@ class Measurement:
 def _check_pure(circuit: Circuit) -> None:
     unresolved = circuit.unresolved.difference(circuit.number_heralds)
     causes = {
+        "`fg.measure`": circuit.feed_forward is not None,
         "Loss": circuit.loss_model != "none",
         "an imperfect source": circuit.distinguishable,
         "a Threshold or other imperfect detector": bool(unresolved),
@@ -112,6 +116,8 @@ def _read_wires(process: qml.measurements.MeasurementProcess, circuit: Circuit) 
     wires = process.wires.tolist()
     if not (circuit.heralds and isinstance(process, qml.measurements.ProbabilityMP)):
         return wires
+    if circuit.feed_forward:  # A measured wire has many readings, so it cannot be left out.
+        return wires
     used = {circuit.wires[mode] for mode in (*circuit.lit, *circuit.herald_readings)}
     consumed = used.difference(circuit.unheralded) if used <= set(wires) else set()
     return [wire for wire in wires if wire not in consumed]
@@ -126,11 +132,47 @@ def _check_room(dtype: DTypeLike, circuit: Circuit) -> None:
         )
 
 
-def lower_measurement(
-    process: qml.measurements.MeasurementProcess, circuit: Circuit
+def _of_readings(
+    process: qml.measurements.MeasurementProcess,
+    kind: MeasurementKind,
+    circuit: Circuit,
+    measured: Mapping[Hashable, int],
 ) -> Measurement:
-    """Describe one measurement at the end of `circuit`."""
+    """Describe a measurement of one value from `fg.measure`, or of a list of plain readings."""
+    listed = isinstance(process.mv, list)
+    values = process.mv if listed else [process.mv]
+    for value in values:
+        if not isinstance(value, Reading):
+            raise qubit_treatment(f"{process}, from `qml.measure` or `qml.dynamic_one_shot`,")
+        check_measured(f"The value in `qml.{kind}`", value, measured)
+    formulas = [with_keys(value.formula, measured) for value in values]
+    modes = tuple(cast(int, mode) for formula in formulas for mode in formula.reads())
+    plain = not any(value.has_processing for value in values)
+    all_outcomes = getattr(process, "all_outcomes", False)
+    dtype = process.numeric_type if kind == "sample" else None
+    if (dtype := None if dtype in (int, float) else dtype) is not None:
+        _check_room(dtype, circuit)
+    if not listed and kind != "probs":
+        factor = NumberFactor(modes) if plain else TableFactor(modes, FormulaValues(formulas[0]))
+        return Measurement(kind, tuple(sorted(modes)), {(factor,): 1.0}, all_outcomes, dtype)
+    if kind in ("expval", "var") or not plain or not 0 < len(set(modes)) == len(modes):
+        raise UnsupportedError(
+            f"`qml.{kind}` of {process.mv} is not supported. Pass `qml.probs` and lists only "
+            "distinct, plain readings, and a formula alone to expval, var, sample or counts. The "
+            "probability that a test holds is `qml.expval(m == 1)`."
+        )
+    return Measurement(kind, modes, all_outcomes=all_outcomes, dtype=dtype)
+
+
+def lower_measurement(
+    process: qml.measurements.MeasurementProcess,
+    circuit: Circuit,
+    measured: Mapping[Hashable, int],
+) -> Measurement:
+    """Describe one measurement at the end of `circuit`, given the mode of each `fg.measure`."""
     kind = next((name for cls, name in _KINDS if isinstance(process, cls)), None)
+    if kind is not None and process.mv is not None:
+        return _of_readings(process, kind, circuit, measured)
     observable = process.obs
     if type(process) is qml.measurements.StateMP:
         _check_pure(circuit)

@@ -1,10 +1,13 @@
-"""Rewriting a tape's operations as *native* ones: our own, and adjoints of our gates.
+"""Rewriting a tape's operations as *native* ones: our own, adjoints of our gates, and either
+under one `qml.cond`.
 
 Templates and whole powers are expanded, labels are taken off, PennyLane's linear-optical gates are
 translated, and anything else is refused with a reason. Only what does nothing is left out.
 """
 
 from collections.abc import Iterable
+from functools import reduce
+from operator import and_
 
 import numpy as np
 import pennylane as qml
@@ -13,6 +16,7 @@ from pennylane.operation import Operator
 from ..errors import FockgradError, UnsupportedError
 from ..ops.base import Gate, Photonic
 from ..ops.global_phase import GlobalPhase
+from ..ops.measure import Measure, Reading
 from ..ops.observables import Observable
 from ..ops.states import Preparation
 from ..recording import unrecorded
@@ -23,6 +27,8 @@ from .powers import exponent_of
 #: at each `Snapshot` before it gets here.
 IGNORED_OPERATIONS = {"Barrier", "HeraldBarrier", "Identity", "Snapshot", "WireCut"}
 
+_WRAPPERS = qml.ops.op_math.Adjoint, qml.ops.Conditional
+
 
 def is_labelled(op: Operator) -> bool:
     """Say whether `op` only names its `base`, as `qml.drawer.label` and `qml.fourier.mark` do."""
@@ -30,11 +36,43 @@ def is_labelled(op: Operator) -> bool:
 
 
 def base_of(op: Operator) -> tuple[Operator, bool]:
-    """Return the operation under any adjoints, and whether it is inverted."""
+    """Return the operation under any adjoints and conditions, and whether it is inverted."""
     inverted = False
-    while not isinstance(op, Photonic) and isinstance(op, qml.ops.op_math.Adjoint):
-        op, inverted = op.base, not inverted
+    while not isinstance(op, Photonic) and isinstance(op, _WRAPPERS):
+        op, inverted = op.base, inverted != isinstance(op, qml.ops.op_math.Adjoint)
     return op, inverted
+
+
+def under_condition(op: Operator, part: Operator) -> Operator:
+    """Return `part`, which stands in for the gate in a native `op`, under its condition if any."""
+    return qml.ops.Conditional(op.meas_val, part) if isinstance(op, qml.ops.Conditional) else part
+
+
+def _conditional(op: Operator) -> list[Operator] | None:
+    """Rewrite an operation under `qml.cond`, with one condition on the outside of each part."""
+    conditions = []
+    base, inverted = base_of(op)
+    while op is not base:
+        if isinstance(op, qml.ops.Conditional):
+            if not isinstance(op.meas_val, Reading):
+                raise cv_ops.refusal(op)
+            conditions.append(op.meas_val)
+        op = op.base
+    if not conditions:
+        return None
+    with unrecorded():
+        parts = []
+        for part in native([qml.adjoint(base) if inverted else base]):
+            if not isinstance(base_of(part)[0], Gate | Preparation):
+                raise UnsupportedError(
+                    f"{part.name} on wires {part.wires.tolist()} is under `qml.cond`, which takes "
+                    "only gates, loss and sources. Detect the wires in every run, and weigh the "
+                    "outcomes by their readings."
+                )
+            inner = [part.meas_val] if isinstance(part, qml.ops.Conditional) else []
+            condition = reduce(and_, conditions + inner)
+            parts.append(qml.ops.Conditional(condition, part.base if inner else part))
+        return parts
 
 
 def _acts_on_qubits(op: Operator) -> bool:
@@ -87,6 +125,8 @@ def _decomposed(op: Operator) -> list[Operator]:
 
 def _rewrite(op: Operator) -> list[Operator]:
     base, inverted = base_of(op)
+    if base is not op and (conditional := _conditional(op)) is not None:
+        return conditional
     if isinstance(base, Observable) or base.name in cv_ops.OBSERVABLES:
         raise UnsupportedError(
             f"{base.name} is an observable, not a gate. Return it in `qml.expval` or `qml.var`."
@@ -105,6 +145,8 @@ def _rewrite(op: Operator) -> list[Operator]:
             with unrecorded():
                 return [base.adjoint()]
         return [base if isinstance(base, GlobalPhase) else op]
+    if isinstance(base, Measure):
+        return [base]
     if base.name in IGNORED_OPERATIONS:
         return []
     with unrecorded():

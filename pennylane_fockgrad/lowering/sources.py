@@ -10,7 +10,7 @@ from ..model.circuit import Circuit, Parameter
 from ..model.sources import GENERIC_QUALITY, Drive, Overlaps, Quality, Source
 from ..ops.states import FockState
 from ..tensors import Tensor, is_abstract, is_traced, to_numpy
-from .native import native
+from .native import base_of, native
 
 
 def source_of(op: FockState, start: int) -> Source:
@@ -56,12 +56,13 @@ def trains_source(operations: Sequence[Operator], trainable: Iterable[int]) -> b
     """Say whether a quality of a source is among the `trainable` parameters of `operations`."""
     owners = [op for op in operations for _ in op.data]
     found = native(owners[index] for index in trainable if index < len(owners))
-    return any(isinstance(op, FockState) and op.driven for op in found)
+    return any(isinstance(op, FockState) and op.driven for op, _ in map(base_of, found))
 
 
 def may_train_source(operations: Sequence[Operator]) -> bool:
     """Say whether a quality of a source is a parameter, or could become one in a gradient."""
-    return any(isinstance(op, FockState) and (op.driven or op.marked) for op in native(operations))
+    found = map(base_of, native(operations))
+    return any(isinstance(op, FockState) and (op.driven or op.marked) for op, _ in found)
 
 
 def warn_of_more_outcomes(circuit: Circuit, values: Sequence[Tensor]) -> None:

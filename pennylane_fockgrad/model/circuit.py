@@ -18,6 +18,7 @@ from . import contraction
 from .arrays import BoolArray, FloatArray, IntArray, Pattern
 from .conditions import Condition, HeraldCondition
 from .detectors import Detector
+from .feed_forward import FeedForward
 from .reach import LossModel
 from .sources import Overlaps, Source, SourceSuperposition
 from .steps import LOSS, Step
@@ -99,6 +100,8 @@ class Circuit:
         loss_model: Whether the loss commutes back to the sources.
         until_success: Whether shots count kept runs, and not attempts.
         overlaps: The Gram matrix of all the photons' internal states, if they have no common one.
+        feed_forward: Its mid-circuit measurements, if any. The steps and sources then include all
+            the conditional ones, and only its `branches` can be simulated.
     """
 
     wires: tuple[Hashable, ...]
@@ -114,6 +117,12 @@ class Circuit:
     loss_model: LossModel
     until_success: bool
     overlaps: Overlaps = ()
+    feed_forward: FeedForward | None = None
+
+    @property
+    def branches(self) -> tuple["Circuit", ...]:
+        """The circuits without feed-forward whose quantities add up to this one's."""
+        return self.feed_forward.branches if self.feed_forward else (self,)
 
     @cached_property
     def n_parameters(self) -> int:
@@ -184,6 +193,8 @@ class Circuit:
     @cached_property
     def emitted(self) -> tuple[int, ...]:
         """The total numbers of photons that the sources can emit, from the largest down."""
+        if self.feed_forward:
+            return tuple(sorted({n for each in self.branches for n in each.emitted}, reverse=True))
         fixed = dict(enumerate(self.photons))
         totals = {0}
         for members, terms in self.superpositions:
@@ -241,8 +252,8 @@ class Circuit:
 
     @cached_property
     def output_modes(self) -> tuple[int, ...]:
-        """The modes that no herald has consumed, in the wires' order."""
-        return tuple(self.unheralded.values())
+        """The modes that no herald has consumed, in the wires' order, then the measured ones."""
+        return tuple(self.branches[0].unheralded.values())
 
     @cached_property
     def unresolved(self) -> frozenset[int]:

@@ -125,6 +125,8 @@ def describe(features: Features) -> str:
     """Return `features` in words, for a message."""
 
     def name(feature: Feature) -> str:
+        if feature == "Circuit.feed_forward":
+            return "`fg.measure`"
         if isinstance(feature, int):
             return f"the step {getattr(feature, 'name', feature)}"
         return f"`{feature if isinstance(feature, str) else feature.__name__}`"

@@ -33,7 +33,7 @@ def advance(reach: list[int], step: Step) -> None:
         for mode, columns in zip(step.modes, step.feeds):
             reach[mode] = union(before[column] for column in columns)
     elif step.kind == SOURCE:
-        reach[step.modes[0]] = 1 << step.ordinal
+        reach[step.modes[0]] |= 1 << step.ordinal
 
 
 def classify_loss(steps: Sequence[Step], n_modes: int, value_class: dict[int, int]) -> LossModel:

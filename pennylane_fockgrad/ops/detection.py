@@ -72,14 +72,19 @@ class HeraldBarrier(qml.Barrier):
         return self
 
 
+def queue_with_barrier(op: qml.operation.Operator, context: type[qml.QueuingManager]) -> None:
+    """Queue an operation, and a `HeraldBarrier` behind it."""
+    context.append(op)
+    barrier = HeraldBarrier()
+    qml.QueuingManager.remove(barrier)  # `context` need not be the active one.
+    context.append(barrier)
+
+
 class Conditioning(Photonic, qml.operation.Operation):
     """An operation that discards runs, and so changes the results on every wire."""
 
     def queue(self, context: type[qml.QueuingManager] = qml.QueuingManager) -> "Conditioning":
-        context.append(self)
-        barrier = HeraldBarrier()
-        qml.QueuingManager.remove(barrier)  # `context` need not be the active one.
-        context.append(barrier)
+        queue_with_barrier(self, context)
         return self
 
 

@@ -68,6 +68,8 @@ def check_tensor(owner: str, name: str, value: Tensor) -> Tensor:
     """Return a gate's parameter as a number or one array, which stays trainable."""
     try:
         return as_tensor(value)
+    except FockgradError:
+        raise
     except (ValueError, RuntimeError) as error:
         raise FockgradError(
             f"{owner}: `{name}` must be a rectangular array of numbers, but got {value!r}. "
@@ -87,6 +89,8 @@ def check_counts(owner: str, name: str, value: Tensor, length: int) -> Pattern:
         )
     try:
         array = np.atleast_1d(to_numpy(value))
+    except FockgradError:
+        raise
     except ValueError:
         array = np.array([None])
     whole = array.dtype.kind in "biuf" and np.isfinite(array).all() and not (array % 1.0).any()

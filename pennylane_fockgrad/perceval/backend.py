@@ -19,8 +19,10 @@ from ..errors import FockgradError, LimitError, UnsupportedError
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import Accuracy, Backend, RunRequest, RunResult
 from ..model.circuit import Circuit
+from ..model.feed_forward import BranchCondition
 from ..model.limits import limits
 from ..model.quantities import SUCCESS, Quantity
+from ..readout.exact import Readings
 from ..readout.shots import estimate, target_of
 from . import sampling
 from .jobs.job import Counts, Iteration
@@ -51,6 +53,12 @@ class PercevalBackend(Backend):
             )
         if self._platform.target == "exact":
             return
+        if circuit.feed_forward:
+            raise UnsupportedError(
+                f"{self._platform.label} samples, and 'fockgrad.perceval' runs `fg.measure` only "
+                "on a local exact back end, such as 'SLOS'. Use that or 'fockgrad.fock', or run "
+                "the experiment from `fg.to_perceval` yourself."
+            )
         if exact:
             raise FockgradError(
                 f"{self._platform.label} samples, but `shots` is None. Use "
@@ -94,14 +102,26 @@ class PercevalBackend(Backend):
             return list(map(self._exact, requests))
         return self._sampled(requests)
 
+    def _distribution(self, exporter: Exporter, vector: FloatArray) -> tuple[IntArray, FloatArray]:
+        """Return readings and their probabilities; for a branch, only of the runs that take it."""
+        table, exact = self._runner.distribution(exporter.bare(vector))
+        order = np.lexsort(table.T)  # So that a seed fixes the draws.
+        readings = sampling.readings_of(exporter, table[order])
+        taken = np.ones(len(order), bool)
+        for each in exporter.circuit.post_selections:
+            if isinstance(each, BranchCondition):
+                taken = each.accepts(readings.table[:, readings.columns(each.modes)])
+        return readings.table[taken], exact[order][taken]
+
     def _exact(self, request: RunRequest) -> RunResult:
         circuit, quantities, parameters, shots, seed = request
-        exporter, rng, found = Exporter(circuit), np.random.default_rng(seed), []
+        exporters, rng = list(map(Exporter, circuit.branches)), np.random.default_rng(seed)
+        found = []
         with self._runner.bar(len(parameters)) as report:
             for k, vector in enumerate(parameters):
-                table, exact = self._runner.distribution(exporter.bare(vector))
-                order = np.lexsort(table.T)  # So that a seed fixes the draws.
-                readings, exact = sampling.readings_of(exporter, table[order]), exact[None, order]
+                tables, chances = zip(*(self._distribution(each, vector) for each in exporters))
+                readings = Readings(circuit, exporters[0].modes, np.vstack(tables))
+                exact = np.concatenate(chances)[None]
                 if shots is None:
                     found.append([readings.linear_map(q).apply(exact)[None] for q in quantities])
                 else:

@@ -7,6 +7,7 @@ what comes before and after them.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import partial
 from math import pi
 from typing import TYPE_CHECKING
 
@@ -15,11 +16,14 @@ from pennylane.operation import Operator
 
 from ..errors import FockgradError, WiresError
 from ..extras import require
+from ..lowering.native import base_of
 from ..ops.gates import Beamsplitter, Coupler, Interferometer, PhaseShifter
 from ..ops.loss import Loss
+from ..ops.measure import Measure
 from ..ops.permute import Permute
 from ..ops.validation import check_wires
 from ..tensors import Tensor
+from .import_feed_forward import configured, detectors_first
 from .parameters import Binding, ParameterValues
 from .sources_detectors import detection, refusal, sources
 
@@ -89,6 +93,30 @@ def _leaves(experiment: Experiment) -> Iterator[tuple[list[int], AComponent]]:
             yield list(modes), component
 
 
+def _components(
+    circuit: AComponent | Experiment, binding: Binding, wires: Sequence[Hashable]
+) -> list[Operator]:
+    """Return the operations of all the components, with a measurement for each that is read."""
+    pcvl, operations = require("perceval", "perceval"), list[Operator]()
+    measured: dict[int, Measure] = {}
+    for modes, component in _leaves(_experiment(circuit)):
+        if isinstance(component, pcvl.components.AFFConfigurator):
+            for mode in modes:
+                if mode not in measured:
+                    measured[mode] = Measure([wires[mode]], consumes=False)
+                    operations.append(measured[mode])
+            # An `FFConfigurator` has given its circuits values, under names of its own.
+            own = Binding([], None) if isinstance(component, pcvl.FFConfigurator) else binding
+            targets = [wires[mode] for mode in component.config_modes(tuple(modes))]
+            readings = [measured[mode].reading() for mode in modes]
+            operations += configured(
+                component, readings, partial(_components, binding=own, wires=targets)
+            )
+        elif not isinstance(component, pcvl.IDetector):  # `detection` translates those.
+            operations += _component(component, binding, [wires[mode] for mode in modes])
+    return operations
+
+
 def _experiment(circuit: AComponent | Experiment | AProcessor) -> Experiment:
     """Return the `Experiment` in `circuit`, or a new one around it."""
     pcvl = require("perceval", "perceval")
@@ -111,9 +139,9 @@ def from_perceval(
 ) -> list[Operator]:
     """Apply a Perceval circuit inside a QNode, as operations of this package.
 
-    An `Experiment` or a `Processor` also brings its input, noise, detectors, heralds and
-    post-selection. If it has no input, only its heralded modes are prepared, so that it acts as a
-    gate. Whatever has no counterpart here is an error that names it.
+    An `Experiment` or a `Processor` also brings its input, noise, detectors, feed-forward, heralds
+    and post-selection. If it has no input, only its heralded modes are prepared, so that it acts as
+    a gate. Whatever has no counterpart here is an error that names it.
 
     Args:
         circuit: A Perceval `Circuit`, component, `Experiment` or `Processor`. It is not changed.
@@ -145,10 +173,8 @@ def from_perceval(
             f"from_perceval: `wires` must hold {size} labels, but got {labels}. Pass one for each "
             "mode of the circuit, heralded modes included."
         )
-    if experiment.has_feedforward:
-        raise refusal("feed-forward", "Run each branch as a circuit of its own, with `fg.Herald`")
     binding = Binding(list(experiment.get_circuit_parameters().values()), parameters)
     operations = sources(experiment, getattr(circuit, "noise", None), labels)
-    for modes, component in _leaves(experiment):
-        operations += _component(component, binding, [labels[mode] for mode in modes])
-    return operations + detection(experiment, operations, labels)
+    operations += _components(experiment, binding, list(labels))
+    after = detection(experiment, [base_of(op)[0] for op in operations], labels)
+    return detectors_first(operations, after) if experiment.has_feedforward else operations + after

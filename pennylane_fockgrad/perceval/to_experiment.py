@@ -33,8 +33,10 @@ if TYPE_CHECKING:
 Target = Literal["exact", "sampler", "hardware"]
 
 
-def _detector(detector: Detector) -> "pcvl.Detector":
-    """Return Perceval's model of a detector that does not resolve photon number."""
+def perceval_detector(detector: Detector) -> "pcvl.Detector":
+    """Return Perceval's model of a detector."""
+    if detector.resolves_number:
+        return require("perceval", "perceval").Detector.pnr()
     if isinstance(detector, ClickDetector):
         return require("perceval", "perceval").Detector.threshold()
     raise UnsupportedError(
@@ -220,7 +222,8 @@ class Exporter:
         pcvl = require("perceval", "perceval")
         experiment = self._optics(parameters, iter(angles or self.angles(parameters)))
         for mode in self.circuit.unresolved:
-            experiment.add(self.place[mode], _detector(self.circuit.detectors[mode]))
+            if experiment.detectors[self.place[mode]] is None:  # Feed-forward has placed its own.
+                experiment.add(self.place[mode], perceval_detector(self.circuit.detectors[mode]))
         if noise := self.noise(parameters):
             experiment.noise = pcvl.NoiseModel(**noise)
         experiment.with_input(self.input_state())
@@ -251,7 +254,8 @@ def to_perceval(qnode: qml.QNode) -> Callable[..., "pcvl.Experiment | list[pcvl.
 
     The experiment holds the input, noise, components, detectors, heralds and post-selection, with
     numbers for all parameters and a photon filter of 0. Its modes are the device's wires in order;
-    a wire that is refilled after a herald takes one mode for each use.
+    a wire that is refilled after a herald takes one mode for each use. The modes that `fg.measure`
+    reads come before all the others, in the order of their measurements.
 
     Args:
         qnode: The QNode. Its measurements are left out.
@@ -272,11 +276,15 @@ def to_perceval(qnode: qml.QNode) -> Callable[..., "pcvl.Experiment | list[pcvl.
         >>> np.allclose(experiment.unitary_circuit().compute_unitary(), fg.unitary(circuit)(0.3))
         True
     """
+    from .export_feed_forward import FeedForwardExporter  # It extends this module's class.
+
     qnode = check_qnode("to_perceval", qnode)
 
     def wrapper(*args: object, **kwargs: object) -> "pcvl.Experiment | list[pcvl.Experiment]":
         lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
-        exporter = Exporter(lowered.circuit)
+        exporter = (FeedForwardExporter if lowered.circuit.feed_forward else Exporter)(
+            lowered.circuit
+        )
         vectors = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
         experiments = [exporter.conditioned(parameters) for parameters in vectors]
         return experiments if lowered.batch else experiments[0]

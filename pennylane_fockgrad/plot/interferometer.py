@@ -141,6 +141,7 @@ def circuit(
         painter.matrices()
         painter.phases_and_losses(shown)
         painter.heralds()
+        painter.controls()
         painter.outputs(lowered.measurements)
         painter.post_selections()
         if label is not None:

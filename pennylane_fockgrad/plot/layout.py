@@ -13,6 +13,7 @@ from ..model.arrays import FloatArray
 from ..model.circuit import Circuit
 from ..model.reach import advance
 from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE
+from .feed_forward import pictured
 
 Point: TypeAlias = tuple[float, float]
 
@@ -22,6 +23,8 @@ WIDTH = {PHASE: 0.6, COUPLER: 1.0, MATRIX: 2.4, LOSS: 1.1, SOURCE: 1.4, HERALD: 
 # The S-bend by which a waveguide enters a coupler: its x and its y, each from 0 to 1.
 _ALONG = np.linspace(0, 1, 11)
 _BEND = np.sin(np.pi / 2 * np.minimum(1.15 * _ALONG, 1)) ** 2
+
+_MARGIN = 0.5
 
 
 class Waveguide(NamedTuple):
@@ -74,9 +77,11 @@ class Layout:
         x: The centre of each step.
         end: Where the final detectors stand.
         waveguides: All pieces of waveguide.
+        controls: The steps that depend on measurements. In `circuit`, those are heralds.
     """
 
     def __init__(self, circuit: Circuit) -> None:
+        circuit, self.controls = pictured(circuit)
         self.circuit = circuit
         self.wires = list(dict.fromkeys(circuit.wires))
         self.row = [self.wires.index(wire) for wire in circuit.wires]
@@ -105,11 +110,17 @@ class Layout:
         seen: set[int] = set()  # The parameter indices that have a phase in the picture.
         newest = {row: mode for mode, row in enumerate(self.row)}
         final = []  # The heralds whose wire is not refilled, which stand with the detectors.
+        conditional = {k for control in self.controls for k in control.steps}
+        awaited = {k for control in self.controls for k in control.measurements}
+        margins = {k for each in self.controls for k in (each.steps[0], each.steps[-1] + 1)}
         for run in _columns(self.circuit):
             step, rows = steps[run[0]], [row for index in run for row in self.rows(index)]
-            if step.kind == SOURCE and used.isdisjoint(range(min(rows), max(rows) + 1)):
+            clear = conditional.isdisjoint(run) and used.isdisjoint(range(min(rows), max(rows) + 1))
+            if not margins.isdisjoint(run):  # Conditional steps stand apart, in a box.
+                free[:] = free.max() + _MARGIN
+            if step.kind == SOURCE and clear:
                 continue  # It stays at the input, x = 0.
-            if step.kind == HERALD and newest[rows[0]] == step.modes[0]:
+            if step.kind == HERALD and newest[rows[0]] == step.modes[0] and run[0] not in awaited:
                 final += run
                 continue
             solid = step.kind not in (PHASE, LOSS)  # Whether it blocks the rows in between.
@@ -164,12 +175,21 @@ class Layout:
         """Return the waveguides that lead to a parameter's phases or losses, or away from them."""
         numbered = list(enumerate(self.circuit.steps))
         reach, inside = [0] * len(self.row), set[tuple[int, int]]()
+        steps = self.circuit.steps
+        read = {
+            k: [steps[m].modes[0] for m in c.measurements] for c in self.controls for k in c.steps
+        }
         for index, step in numbered if future else reversed(numbered):
+            # A reading carries the cone between its light and the steps that depend on it.
+            near, far = (read.get(index, ()), step.modes)[:: 1 if future else -1]
+            carried = any(reach[mode] for mode in near)
             if step.kind == SOURCE:
                 reach[step.modes[0]] = 0
             elif step.kind in (PHASE, LOSS):
                 reach[step.modes[0]] |= step.parameter_index == parameter_index
             else:
                 advance(reach, step if future else step.inverse())
+            for mode in far if carried else ():
+                reach[mode] = 1
             inside.update((mode, index) for mode in step.modes if reach[mode])
         return [g for g in self.waveguides if (g.mode, g.start if future else g.end) in inside]

@@ -18,6 +18,7 @@ from ..model.arrays import FloatArray
 from ..model.detectors import Detector
 from ..model.steps import COUPLER, HERALD, LOSS, MATRIX, PHASE, SOURCE, Step, StepKind
 from .canvas import BLUE, FAINT, INK, ORANGE, PAPER, PURPLE, RED, matplotlib
+from .feed_forward import MeasurementMark
 from .layout import WIDTH, Layout, Point
 
 if TYPE_CHECKING:
@@ -124,17 +125,14 @@ class Painter:
 
     def _crossing(self, index: int, half: float) -> None:
         """Draw a permutation as waveguides that cross, over the straight ones."""
-        x, rows, feeds = (
-            self.layout.x[index],
-            self.layout.rows(index),
-            self.circuit.steps[index].feeds,
-        )
+        x, rows = self.layout.x[index], self.layout.rows(index)
+        columns = self.circuit.steps[index].unitary(np.zeros(0)).real.argmax(axis=1)
         covers = [[(x - half, y), (x + half, y)] for y in rows]
         along = np.linspace(-1, 1, 21)
         bend = (1 + np.sin(np.pi / 2 * np.clip(1.25 * along, -1, 1))) / 2
         paths = [
             np.column_stack([x + 1.15 * half * along, rows[column] + (row - rows[column]) * bend])
-            for row, (column,) in zip(rows, feeds)
+            for row, column in zip(rows, columns)
         ]
         self._lines("cover", covers, PAPER, 2, 3)
         self._lines("crossing", paths, INK, 1, 4)
@@ -220,11 +218,34 @@ class Painter:
         for step, point in self._steps(HERALD):
             herald = self.circuit.heralds[step.ordinal]
             detector = self.circuit.detectors[herald.mode]
-            symbol = _DetectorSymbol.of(detector, detector.herald_name, BLUE)
+            symbol, scale = _DetectorSymbol.of(detector, detector.herald_name, BLUE), 0.68
+            if isinstance(herald, MeasurementMark):
+                symbol, scale = _DetectorSymbol.of(detector, f"measured {detector.name}", RED), 0.45
             placed.append((symbol, point))
-            ink = BLUE if symbol.face == PAPER else PAPER
-            self._text(point, herald.label, ink, 0.68, weight="bold")
+            ink = symbol.edge if symbol.face == PAPER else PAPER
+            self._text(point, herald.label, ink, scale, weight="bold")
         self._detector_marks(placed)
+
+    def controls(self) -> None:
+        """Draw a box around conditional steps, its condition, and a line from each measurement."""
+        layout, lines = self.layout, []
+        style = {"color": RED, "lw": 0.7 * self.stroke, "ls": "--"}
+        for steps, measurements, text in layout.controls:
+            halves = np.array([WIDTH[self.circuit.steps[k].kind] / 2 + 0.15 for k in steps])
+            left, right = (layout.x[steps] - halves).min(), (layout.x[steps] + halves).max()
+            rows = [row for k in steps for row in layout.rows(k)]
+            top, bottom, middle = min(rows) - 0.42, max(rows) + 0.42, (left + right) / 2
+            box = matplotlib("patches").Rectangle((left, top), right - left, bottom - top)
+            box.set(fill=False, gid="conditional", **style)
+            self.ax.add_patch(box)
+            shown = text if len(text) <= 28 else f"{text[:27]}…"
+            self._text((middle, bottom + 0.17), shown, RED, 0.45)
+            for x, y in map(layout.position, measurements):
+                edge = [(left, y)] if top < y < bottom else [(middle, y), (middle, top)]
+                edge = [(right, y), (right, bottom)] if y > bottom else edge
+                lines.append([(x, y), *edge])
+            self._add_to_legend("feed-forward", **style)
+        self._lines("feed-forward", lines, RED, 0.5, 1)
 
     def outputs(self, measurements: Sequence[Measurement]) -> None:
         """Draw the end of each wire: its detector, or an arrow if its state is what is measured.

@@ -145,7 +145,8 @@ def _of_term(term: Term, circuit: Circuit) -> Iterator[Monomial]:
 def monomials(circuit: Circuit, measurements: Sequence[Measurement]) -> list[Monomial]:
     """Return the monomials of all the measurements, each times the projector on the kept runs."""
     modes, pattern = list(circuit.herald_readings), list(circuit.herald_readings.values())
-    condition = _pattern(modes, pattern, circuit) & Monomial(opaque=mask_of(circuit.post_selected))
+    tested = frozenset(circuit.branches[0].post_selected)  # With those that `qml.cond` reads.
+    condition = _pattern(modes, pattern, circuit) & Monomial(opaque=mask_of(tested))
     found = [condition]
     for measurement in measurements:
         terms = list({each: 0 for term in measurement.polynomial for each in multiplied_out(term)})

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from ..lowering.measurements import Measurement
 from ..model.circuit import Circuit, Parameter
+from ..model.feed_forward import BranchCondition
 from ..model.steps import LOSS, PHASE
 from .degree import mask_of, monomials
 from .light_cones import Cone, light_cones
@@ -98,13 +99,16 @@ class _Bounds:
             self.by_degree = [
                 (int(self.degree), f"degree: the observable has degree {self.degree}")
             ]
-        conditioned = frozenset(mode for each in circuit.conditions for mode in each.modes)
-        read = conditioned.union(*(measurement.modes for measurement in measurements))
+        guards = [each for each in circuit.conditions if isinstance(each, BranchCondition)]
+        driving = frozenset(mode for each in guards for mode in each.modes)
+        conditioned = frozenset(m for c in circuit.conditions if c not in guards for m in c.modes)
+        read = conditioned.union(driving, *(measurement.modes for measurement in measurements))
         unresolved = circuit.unresolved & read
         clicks = frozenset(m for m in unresolved if circuit.detectors[m].max_reading == 1)
         # Why a bound is no lower, for a phase whose light can reach these modes.
         self.notes = (
             (mask_of(conditioned), "a herald or post-selection reads its light"),
+            (mask_of(driving), "a `qml.cond` reads its light"),
             (mask_of(clicks), "a click has the full spectrum"),
             (mask_of(unresolved - clicks), "an imperfect count has the full spectrum"),
         )
@@ -205,6 +209,47 @@ def _qualities(circuit: Circuit) -> dict[int, Parameter]:
     return {p.start: p for p in circuit.parameters if p.kind == "quality"}
 
 
+def _of_sum(parts: Sequence[Spectrum]) -> Spectrum:
+    """Return a spectrum that holds for a sum of results with these spectra in one parameter."""
+    varying = [part for part in parts if part.varies]
+    if losses := [part for part in varying if isinstance(part, LossPolynomial)]:
+        root = any(part.in_amplitude for part in losses)
+        degree, _, reason = max(
+            part._replace(degree=part.degree * (1 + (root and not part.in_amplitude)))
+            for part in losses
+        )
+        return LossPolynomial(degree, root, reason)
+    if angles := [part for part in varying if isinstance(part, AngleSpectrum)]:
+        spacing = gcd(*(part.spacing for part in angles))
+        top = max(angles, key=lambda part: part.n_frequencies * part.spacing)
+        return AngleSpectrum(top.n_frequencies * top.spacing // spacing, spacing, top.reason)
+    return parts[0]
+
+
+def _of_branches(
+    circuit: Circuit,
+    measurements: Sequence[Measurement],
+    indices: Sequence[int],
+    reductions: Collection[str],
+) -> dict[int, Spectrum]:
+    """Return the spectra of a circuit with feed-forward, whose results are sums over branches."""
+    qualities = _qualities(circuit)
+    parts: dict[int, list[Spectrum]] = {index: [] for index in indices if index not in qualities}
+    for branch in circuit.branches:
+        driven = parts.keys() & {step.parameter_index for step in branch.steps}
+        for index, spectrum in spectra(branch, measurements, list(driven), reductions).items():
+            parts[index].append(spectrum)
+    reason = "it acts on no light, whatever the readings"
+    losses = {step.parameter_index for step in circuit.steps if step.kind == LOSS}
+    for index, own in parts.items():
+        own.append(
+            LossPolynomial(0, False, reason) if index in losses else AngleSpectrum(0, 1, reason)
+        )
+    # A quality's degree is at most its source's photons, whether or not that source fires.
+    bounds = _Bounds(circuit, measurements, reductions)
+    return {i: _of_sum(parts[i]) if i in parts else bounds.quality(qualities[i]) for i in indices}
+
+
 def spectra(
     circuit: Circuit,
     measurements: Sequence[Measurement],
@@ -222,6 +267,8 @@ def spectra(
         indices: Positions of angles and transmissions in the parameter vector.
         reductions: Which of the `REDUCTIONS` to use.
     """
+    if circuit.feed_forward:
+        return _of_branches(circuit, measurements, indices, reductions)
     bounds = _Bounds(circuit, measurements, reductions)
     cones = light_cones(circuit, frozenset(indices))
 

@@ -204,7 +204,8 @@ def test_the_noise_of_a_processor():
 
 def feed_forward():
     made = pcvl.Experiment(3).add(0, pcvl.Detector.pnr())
-    return made.add(0, pcvl.FFCircuitProvider(1, 0, pcvl.Circuit(2)))
+    inner = pcvl.Experiment(2).add(0, pcvl.Detector.threshold())
+    return made.add(0, pcvl.FFCircuitProvider(1, 0, inner))
 
 
 TAGGED = [pcvl.StateVector(pcvl.NoisyFockState(s)) for s in ("|{0},{1},0>", "|{0},0,{1}>")]

@@ -143,6 +143,8 @@ class Oracle:
                 self.U[modes] = dilation(settings[0]) @ self.U[modes]
             elif name.startswith("Fock"):
                 self._prepare(name, wires, *settings)
+            elif name == "Open":
+                self.live |= {wire: self._new_mode() for wire in wires if wire not in self.live}
             elif name == "Threshold":
                 self.click_wires |= set(wires)
             elif name == "Herald":
@@ -326,6 +328,59 @@ def moments(n_wires, ops, x, observable):
     for readings, chance in oracle.joint().items():
         value = eigenvalue(observable, dict(zip(sorted(oracle.live), readings)))
         total += chance * value ** np.arange(3.0)
+    return total
+
+
+def queue_fed(ops, x):
+    """Do as `queue`, and return the value of each ("measure", [wire]) among `ops`.
+
+    The op ("if", test, then, otherwise) applies one of two lists of ops. Its `test` takes the list
+    of the values so far.
+    """
+    values, readings = iter(x), []
+
+    def apply(ops):
+        for op in ops:
+            if op[0] == "measure":
+                readings.append(fg.measure(op[1]))
+            elif op[0] == "if":
+                qml.cond(op[1](readings), lambda o=op: apply(o[2]), lambda o=op: apply(o[3]))()
+            else:
+                queue([op], [next(values) for _ in range(n_parameters([op]))])
+
+    apply(ops)
+    return readings
+
+
+def fed_joint(n_wires, ops, x, most, wires=None):
+    """{(measured readings, readings on `wires`): probability of that and of success}.
+
+    Each list of up to `most` photons in all is a circuit of its own, which heralds them.
+    """
+
+    def walk(ops, acts, readings, values, plain, taken):
+        for op in ops:
+            count = sum(each[0] == "Herald" and len(each) > 3 for each in plain)
+            if op[0] == "measure":
+                plain.append(("Herald", op[1], [readings[count]], "measured"))
+            elif op[0] == "if":
+                holds = op[1](readings[:count])
+                walk(op[2], acts and holds, readings, values, plain, taken)
+                walk(op[3], acts and not holds, readings, values, plain, taken)
+            else:
+                own = [next(values) for _ in range(n_parameters([op]))]
+                if acts:
+                    plain.append(op)
+                    taken += own
+                elif op[0].startswith("Fock"):  # The wire is open again, but dark.
+                    plain.append(("Open", op[1]))
+
+    count, total = sum(op[0] == "measure" for op in ops), {}
+    for readings in (s for n in range(most + 1) for s in patterns(count, n)):
+        plain, taken = [], []
+        walk(ops, True, readings, iter(x), plain, taken)
+        for found, chance in Oracle(n_wires, plain, taken).joint(wires).items():
+            total[readings, found] = chance
     return total
 
 

@@ -135,6 +135,48 @@ def random_case(seed, n_wires, n_gates, features):
     return Case(n_wires, ops, np.array(x), _observable(rng, wires, coherent), kind)
 
 
+def random_feed_forward(seed):
+    """A case in the notation of `oracle.queue_fed`, and the most photons that it holds."""
+    rng, wires = np.random.default_rng(seed), [0, 1, 2, 3]
+    noise = (0.8, 0.0) if rng.random() < 0.3 else ()
+    ops = [("FockState", [0, 1, 2], rng.permutation([1, 1, 0]).tolist(), *noise)]
+    ops += [("MZI", [0, 1]), ("Beamsplitter", [1, 2]), ("Beamsplitter", [0, 1])]
+    most, tests = 2, [lambda m: m[0] == 1, lambda m: m[-1] < 1, lambda m: (m[0] + m[-1]) % 2]
+    tests += [lambda m: (m[0] == 2) | (m[-1] == 0), lambda m: m[-1]]
+
+    def block(depth):
+        body = [_gate(rng, wires) for _ in range(rng.integers(1, 3))]
+        body += [("Loss", _some(rng, wires, 1))] * (rng.random() < 0.2)
+        return body + [choice(1) for _ in range(not depth and rng.random() < 0.3)]
+
+    def choice(depth):
+        other = block(depth) if rng.random() < 0.4 else []
+        return "if", tests[rng.integers(len(tests))], block(depth), other
+
+    for wire in range(rng.integers(1, 3)):
+        ops += [("Threshold", [wire])] * (rng.random() < 0.3) + [("measure", [wire])]
+        if most == 2 and rng.random() < 0.4:
+            source = ("FockState", [wire], [1], *noise)
+            ops.append(("if", tests[rng.integers(len(tests))], [source], []))
+            most += 1
+        else:
+            wires.remove(wire)
+        ops += [choice(0), _gate(rng, wires)]
+    if rng.random() < 0.3:
+        ops.append(("Herald", [wires.pop()], [0]))
+
+    def values(ops):
+        for name, *rest in ops:
+            if name == "if":
+                yield from values(rest[1] + rest[2])
+            for _ in range(ARITY.get(name.removeprefix("~"), 0)):
+                fraction = name.endswith(("Loss", "UnevenCoupler"))
+                yield rng.uniform(0.3, 0.9) if fraction else rng.uniform(-3, 3)
+
+    kind = "var" if rng.random() < 0.3 else "expval"
+    return Case(4, ops, np.array(list(values(ops))), _observable(rng, wires, []), kind), most
+
+
 FEATURES = ["superposition", "source", "loss", "click", "herald", "refill", "select"]
 
 cases = st.builds(

@@ -9,7 +9,7 @@ Only structure is used here, and which fixed transmissions are equal. Sets of mo
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby
@@ -34,6 +34,8 @@ Losses: TypeAlias = tuple[int, ...]
 
 #: The class of a transmission that is fixed at 1.
 _TRANSPARENT = -1
+
+_FED = "a measurement lies between"
 
 
 def loss_classes(request: PlanRequest, parameters: FloatArray) -> LossClasses:
@@ -68,8 +70,20 @@ def with_steps(circuit: Circuit, steps: Sequence[Step], classes: LossClasses) ->
     )
 
 
+def in_branches(circuit: Circuit, change: Callable[[Circuit], Circuit]) -> Circuit:
+    """Return a circuit with feed-forward after a `change` to it and to each of its branches."""
+    assert circuit.feed_forward is not None
+    return replace(
+        change(replace(circuit, feed_forward=None)),
+        loss_model=circuit.loss_model,
+        feed_forward=replace(circuit.feed_forward, branches=tuple(map(change, circuit.branches))),
+    )
+
+
 def with_full_matrices(circuit: Circuit, starts: Collection[int], classes: LossClasses) -> Circuit:
     """Return `circuit`, assuming no zeros in the matrices at `starts`, since those are to move."""
+    if circuit.feed_forward:
+        return in_branches(circuit, lambda each: with_full_matrices(each, starts, classes))
     steps = tuple(
         step._replace(feeds=feeds_of(np.ones((len(step.modes),) * 2)))
         if step.kind == MATRIX and step.parameter_index in starts
@@ -139,6 +153,18 @@ class Geometry:
         if forwards:
             self._check_sources()
         walk = list(enumerate(circuit.steps))[:: 1 if forwards else -1]
+        # Only the steps ahead of the first measurement are the same in every run.
+        self._fed: set[int] = set()  # The parameters that a measurement cuts off from the edge.
+        if circuit.feed_forward:
+            shared = circuit.feed_forward.measurements[0].position if forwards else 0
+            self._walk(walk[:shared])
+            self._closed[_FED] = mask_of(list(self._unmixed))
+            self._unmixed.clear()
+            walk = walk[shared:]
+            self._fed = {step.parameter_index for _, step in walk}
+        self._walk(walk)
+
+    def _walk(self, walk: Sequence[tuple[int, Step]]) -> None:
         for lossy, run in groupby(walk, key=lambda item: item[1].kind == LOSS):
             if lossy:
                 self._pass_losses(list(run))
@@ -148,6 +174,8 @@ class Geometry:
 
     def obstacle(self, index: int) -> str | None:
         """Return what keeps the probes from the parameter at `index`, in words, or None."""
+        if index in self._fed:
+            return _FED if self.edge == "source" else "no probe follows feed-forward"
         modes = union(self.cones.get(index, ()))
         closed = (reason for reason, mask in self._closed.items() if mask & modes)
         return next(closed, "unequal loss lies between" if index in self._unequal else None)

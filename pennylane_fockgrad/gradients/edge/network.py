@@ -19,7 +19,7 @@ from ...model.circuit import Circuit, Parameter
 from ...model.steps import Step
 from ...ops.gates import beamsplitter_steps
 from .choice import Pair
-from .geometry import LossClasses, geometries, with_steps
+from .geometry import LossClasses, geometries, in_branches, with_steps
 
 
 class ProbeNetwork:
@@ -77,13 +77,18 @@ def probed_circuit(
             for step in beamsplitter_steps(*modes, start + 2 * k)
         ]
 
-    steps = [
-        *(circuit.steps[k] for k in sorted(before)),
-        *network(at_sources, 0),
-        *(step for k, step in enumerate(circuit.steps) if k not in before and k not in after),
-        *network(at_detectors, len(at_sources)),
-        *(circuit.steps[k] for k in sorted(after)),
-    ]
     shape = len(at_sources) + len(at_detectors), 2
     angles = Parameter("Probe", -1, "angles", shape, start, "angle")
-    return with_steps(replace(circuit, parameters=(*circuit.parameters, angles)), steps, classes)
+
+    def probed(own: Circuit) -> Circuit:
+        steps = [
+            *(own.steps[k] for k in sorted(before)),
+            *network(at_sources, 0),
+            *(step for k, step in enumerate(own.steps) if k not in before and k not in after),
+            *network(at_detectors, len(at_sources)),
+            *(own.steps[k] for k in sorted(after)),
+        ]
+        return with_steps(replace(own, parameters=(*own.parameters, angles)), steps, classes)
+
+    # Branches have only source probes, and share all the steps that those pass.
+    return in_branches(circuit, probed) if circuit.feed_forward else probed(circuit)

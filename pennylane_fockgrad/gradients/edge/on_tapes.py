@@ -19,6 +19,7 @@ from ...model.circuit import Circuit
 from ...ops.detection import Detection, Herald
 from ...ops.gates import Beamsplitter
 from ...ops.loss import Loss
+from ...ops.measure import Measure
 from ...ops.states import FockState, FockSuperposition
 from ...recording import unrecorded
 from ...tensors import Tensor, framework_of
@@ -48,7 +49,8 @@ def _outside(
     barrier = _barrier(operations, circuit, geometry)
     kinds: tuple[type, ...]
     if geometry.edge == "source":
-        kinds, span = (FockState, FockSuperposition), range(len(operations))[:barrier]
+        measured = next((k for k, op in enumerate(operations) if isinstance(op, Measure)), None)
+        kinds, span = (FockState, FockSuperposition), range(len(operations))[:barrier][:measured]
     else:
         kinds, span = (
             (Detection, Herald),

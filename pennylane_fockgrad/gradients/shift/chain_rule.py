@@ -72,7 +72,8 @@ class ChainRule:
         self.offsets = [c * (kind == "expval") for c, kind in zip(constants, self.kinds)]
         with unrecorded():
             own = list(map(_less, tape.measurements, constants))
-            means = [qml.expval(m.obs) for m, kind in zip(own, self.kinds) if kind == "var"]
+            variances = [m for m, kind in zip(own, self.kinds) if kind == "var"]
+            means = [qml.expval(m.obs if m.mv is None else m.mv) for m in variances]
             self.unshifted = [*own, *means]
             self.shifted = list(self.unshifted)
             self.success_position = len(self.shifted)

@@ -14,7 +14,7 @@ from pennylane.tape import QuantumScript
 
 from ...errors import FockgradError
 from ...lowering.lower import Lowered, lower
-from ...lowering.native import base_of
+from ...lowering.native import base_of, under_condition
 from ...lowering.parameters import check_reflectivities
 from ...ops.gates import Coupler
 from ...recording import unrecorded
@@ -122,7 +122,8 @@ class ShiftedTapes:
         gate, inverted = base_of(info["op"])
         with unrecorded():
             if point is not None and isinstance(gate, Coupler):
-                operations[info["op_idx"]] = gate.at_angle(-point if inverted else point)
+                shifted = gate.at_angle(-point if inverted else point)
+                operations[info["op_idx"]] = under_condition(info["op"], shifted)
             else:
                 operations[info["op_idx"]] = qml.ops.functions.bind_new_parameters(info["op"], data)
         return self._append(operations, self.chain_rule.shifted, shots)

@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from ...lowering.freeze import frozen_tape
-from ...lowering.native import base_of, native
+from ...lowering.native import base_of, native, under_condition
 from ...ops.base import Photonic
 from ...ops.observables import parts_of
 from ...recording import unrecorded
@@ -114,7 +114,8 @@ def _scalar_gates(op: Operator, flags: list[bool]) -> list[Operator]:
     if not (any(flags) and base.grad_method is None and base.has_decomposition):
         return [op]
     parts = base.decomposition()
-    return [qml.adjoint(part) for part in reversed(parts)] if inverted else parts
+    parts = [qml.adjoint(part) for part in reversed(parts)] if inverted else parts
+    return [under_condition(op, part) for part in parts]
 
 
 def _batched(op: Operator) -> list[bool]:
