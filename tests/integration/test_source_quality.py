@@ -103,6 +103,17 @@ def test_transforms(transform, slopes):
     assert_allclose(combine(qml.execute(tapes, qml.device("fockgrad.fock"))), slopes, atol=1e-9)
 
 
+def test_argnum_counts_the_rows_of_all_the_arguments():
+    def pair(visibility, theta):
+        fg.FockState([1, 1], wires=[0, 1], indistinguishability=visibility)
+        fg.Beamsplitter(theta, 0.0, wires=[0, 1])
+        return qml.expval(fg.FockProjector([1, 1], wires=[0, 1]))  # 1 - (1 + V) sin^2(2 theta) / 2
+
+    for argnum, expected in ([0], [-(np.sin(1) ** 2) / 2, 0]), ([1], [0, -1.8 * np.sin(2)]):
+        found = fg.gpsr(node(pair), argnum=argnum)(trainable(0.8), trainable(0.5))
+        assert_allclose(found, expected, atol=1e-12)
+
+
 def test_second_derivatives_with_mixed_terms():
     def parity(x):
         return dip(*x, measure=lambda: qml.expval(fg.Parity(0)))

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pennylane as qml
+from autograd import make_vjp
 from pennylane.transforms.core import Transform
 
 from ...errors import FockgradError
@@ -26,6 +27,16 @@ Argnums: TypeAlias = int | Sequence[int] | None
 TapeTest: TypeAlias = Callable[[qml.tape.QuantumScript], bool]
 
 
+def _joint_jacobian(function: Function, args: Sequence[Tensor], places: list[int]) -> ResultTree:
+    """Differentiate a vector in several arguments at once, so that `argnum` counts all their rows.
+
+    `qml.jacobian` would run the function for one argument at a time.
+    """
+    vjp, value = make_vjp(function, tuple(places))(*args)
+    rows = [vjp(unit) for unit in np.eye(len(value))]
+    return tuple(qml.math.stack([row[k] for row in rows]) for k in range(len(places)))
+
+
 def _autograd_jacobian(function: Function, args: Sequence[Tensor], argnums: Argnums) -> ResultTree:
     """Do as `qml.jacobian`, for a function that may return nested tuples."""
     structure = None
@@ -37,7 +48,13 @@ def _autograd_jacobian(function: Function, args: Sequence[Tensor], argnums: Argn
         shapes = [qml.math.shape(leaf) for leaf in leaves]
         return qml.math.concatenate([qml.math.reshape(leaf, (-1,)) for leaf in leaves])
 
-    found = qml.jacobian(flat, argnums)(*args)
+    marked = [k for k, arg in enumerate(args) if qml.math.requires_grad(arg)]
+    places = marked if argnums is None else np.atleast_1d(argnums).tolist()
+    found = (
+        _joint_jacobian(flat, args, places)
+        if len(places) > 1
+        else qml.jacobian(flat, argnums)(*args)
+    )
     edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
 
     def part(matrix: ResultTree, k: int) -> ResultTree:
