@@ -1,0 +1,61 @@
+"""Real sources together with feed-forward and with measured optics."""
+
+import numpy as np
+import oracle
+import pennylane as qml
+import pytest
+from helpers import node, trainable
+from numpy.testing import assert_allclose
+
+import pennylane_fockgrad as fg
+
+POINT = np.array([0.8, 0.1, 0.6, 0.4])  # The three qualities, and an angle.
+STATES = np.array([[1, 0], [0.6, 0.8], [0.8, 0.6j]])
+
+
+def source(x, states):
+    return (
+        "FockState",
+        [0, 1, 2],
+        [1, 1, 1],
+        x[0],
+        x[1],
+        x[2],
+        *([] if states is None else [states]),
+    )
+
+
+@pytest.mark.parametrize("states", [None, STATES])
+def test_feed_forward(states):
+    front = [("Coupler", [0, 1]), ("Threshold", [0])]
+
+    def circuit(x):
+        oracle.queue([source(x, states), *front], [])
+        qml.cond(fg.measure(0) == 1, fg.Beamsplitter)(x[3], 0.0, wires=[1, 2])
+        return qml.expval(fg.Number(1) @ fg.Number(2))
+
+    def expected(x):
+        branches = [("Herald", [0], [0])], [("Herald", [0], [1]), ("Beamsplitter", [1, 2])]
+        product = "Polynomial", [1, 2], [([0, 1], 1.0)]
+        ops = ([source(x, states), *front, *each] for each in branches)
+        return sum(oracle.moments(3, each, [x[3], 0.0], product)[1] for each in ops)
+
+    assert node(circuit)(POINT) == pytest.approx(expected(POINT), abs=1e-12)
+    slopes = oracle.jacobian(node(circuit), POINT)
+    for method in ("adjoint", "gpsr", "edge-shift"):
+        assert_allclose(qml.grad(node(circuit, 3, method))(trainable(POINT)), slopes, atol=1e-9)
+
+
+@pytest.mark.parametrize("states", [None, STATES])
+def test_a_measured_matrix_and_an_uneven_coupler(states):
+    matrix = np.array([[0.5, 0.3j], [0.2, -0.7]])
+
+    def circuit(x):
+        oracle.queue([source(x, states)], [])
+        fg.Coupler(wires=[0, 1], reflectivity=x[3])
+        fg.TransferMatrix(matrix * x[4] + x[5] * np.eye(2), wires=[1, 2])
+        fg.Coupler(wires=[0, 1])
+        return qml.expval(fg.DiagonalObservable(oracle.generic, wires=range(3)))
+
+    qnode, x = node(circuit, 3, "best"), np.array([*POINT, 0.9, 0.1])
+    assert_allclose(qml.grad(qnode)(trainable(x)), oracle.jacobian(qnode, x), atol=1e-9)
