@@ -14,7 +14,7 @@ from ..model.steps import Step
 from ..tensors import Tensor, WiresLike, whole_number
 from .base import Gate
 from .gates import MZI, Beamsplitter, mzi_steps, rotation_steps
-from .templates import MeshType
+from .noise_transforms import Template
 from .validation import check_wires
 
 #: The two positions in `wires` that each MZI joins.
@@ -26,7 +26,7 @@ def _n_mzis(pairs: Callable[..., Pairs], n_wires: int, **settings: Hashable) -> 
     return len(pairs(n_wires, **settings))
 
 
-class Mesh(Gate, metaclass=MeshType):
+class Mesh(Template):
     """A gate made of one `MZI` on each pair of wires that `pairs` lists."""
 
     param_names = ("weights",)
@@ -254,7 +254,7 @@ def _beamsplitter_pairs(
     return _check_pairs(pairs, n_wires)
 
 
-class BeamsplitterMesh(Gate, metaclass=MeshType):
+class BeamsplitterMesh(Template):
     """Real beamsplitters with one angle each: by default, those of a time-bin machine.
 
     Each is a `Beamsplitter` at phi = 0, and they join the same wires as the MZIs of a `LoopMesh`.

@@ -12,11 +12,12 @@ from ..model.sources import Quality
 from ..tensors import Tensor, WiresLike
 from . import labels
 from .base import Photonic
+from .noise_transforms import SourceType
 from .source_checks import check_overlaps, check_quality
 from .validation import check_counts, check_superposition, check_wires
 
 
-class Preparation(Photonic, qml.operation.StatePrepBase):
+class Preparation(Photonic, qml.operation.StatePrepBase, metaclass=SourceType):
     """A source. PennyLane's transforms put noise after leading ones, and never fold them."""
 
     def state_vector(self, wire_order: WiresLike = None) -> NoReturn:

@@ -41,6 +41,7 @@ def pair(theta):
     ("position", "before", "expected"),
     [
         ("start", False, 1.8),
+        (fg.FockState, False, 1.8),
         ("end", False, 1.8),
         ("all", False, 1.8),
         ("all", True, 1.8),
@@ -67,6 +68,28 @@ def test_inserted_loss_reaches_a_superposition_and_is_trainable():
 
     slope = qml.grad(lambda t: qml.noise.insert(node(circuit), fg.Loss, t, "start")())
     assert slope(trainable(0.9)) == pytest.approx(2.36)
+
+
+def test_a_source_is_a_position_only_where_that_is_right():
+    def circuit(second=lambda: None):
+        fg.FockState([1], 0)
+        second()
+        fg.Coupler([0, 1])
+        return photons(2)
+
+    def noisy(noise=lambda t, wires: fg.Loss(t, wires), **options):
+        return qml.noise.insert(node(circuit), noise, 0.9, fg.FockState, **options)
+
+    assert noisy()() == pytest.approx(0.9)
+    assert noisy()(lambda: fg.FockState([1], 1)) == pytest.approx(1.8)
+    for refused in (
+        partial(noisy(), lambda: fg.FockSuperposition({(1,): 1}, 1)),
+        partial(noisy(), lambda: (fg.PhaseShifter(0.1, 0), fg.FockState([1], 1))),
+        noisy(before=True),
+        noisy(lambda t, wires: fg.Loss(t, 0)),
+    ):
+        with pytest.raises(fg.UnsupportedError, match=r"op_eq\(fg.FockState\)"):
+            refused()
 
 
 def test_a_source_that_start_cannot_reach_warns():
@@ -108,17 +131,39 @@ def test_noise_reaches_the_mzis_of_a_mesh(mesh, inverted):
 
 @pytest.mark.parametrize("level", ["top", "device", "gradient", 0])
 def test_other_levels_see_whole_meshes(level):
-    qnode = node(lambda: (hom(0.3), GATES["mesh"](), photons(3))[2], 3)
     model = lossy(qml.noise.op_eq(fg.RectangularMesh))
-    assert qml.add_noise(qnode, model, level=level)() == pytest.approx(1.8)
+    assert qml.add_noise(meshed(), model, level=level)() == pytest.approx(1.8)
 
 
-@pytest.mark.parametrize(("named", "level"), [(fg.RectangularMesh, "user"), (fg.MZI, "device")])
+def meshed(wrap=lambda gate: gate):
+    return node(lambda: (hom(0.3), wrap(GATES["mesh"]()), photons(3))[2], 3)
+
+
+@pytest.mark.parametrize("level", ["user", "top"])
+@pytest.mark.parametrize(
+    "condition",
+    [
+        qml.noise.op_eq(fg.RectangularMesh),
+        qml.noise.op_in([fg.MZI, fg.RectangularMesh]),
+        qml.noise.op_eq(fg.RectangularMesh) & qml.noise.wires_in(range(3)),
+        qml.BooleanFn(lambda op: isinstance(op, fg.RectangularMesh)),
+        qml.BooleanFn(lambda op: len(op.wires) == 3),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_mesh_stays_whole_for_a_condition_that_asks_for_it(condition, level):
+    assert qml.add_noise(meshed(), lossy(condition), level=level)() == pytest.approx(1.8)
+
+
 @pytest.mark.parametrize("condition", [qml.noise.op_eq, qml.noise.op_in])
-def test_a_condition_on_the_other_form_of_a_mesh_warns(named, level, condition):
-    qnode = node(lambda: (hom(0.3), GATES["mesh"](), photons(3))[2], 3)
-    with pytest.warns(UserWarning, match="compared RectangularMesh with MZI.*level='top'"):
-        qml.add_noise(qnode, lossy(condition(named)), level=level)()
+def test_a_condition_that_cannot_reach_its_gate_warns(condition):
+    mzis, whole = lossy(condition(fg.MZI)), lossy(condition(fg.RectangularMesh))
+    with pytest.warns(UserWarning, match="inside the RectangularMesh.*`level` = 'device'"):
+        qml.add_noise(meshed(), mzis, level="device")()
+    with pytest.warns(UserWarning, match="another condition names it"):
+        assert qml.add_noise(meshed(), mzis + whole)() == pytest.approx(1.8)
+    with pytest.warns(UserWarning, match="under `qml.adjoint`"):
+        qml.add_noise(meshed(qml.adjoint), whole)()
 
 
 def test_noise_on_sources_and_measurements():

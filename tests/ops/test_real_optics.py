@@ -103,7 +103,9 @@ def test_noise_reaches_the_beamsplitters_of_a_mesh():
         {qml.noise.op_eq(fg.Beamsplitter): qml.noise.partial_wires(fg.Loss, 0.9)}
     )
     close(qml.add_noise(node(circuit, 3), model)(), 0.81)
-    with pytest.warns(UserWarning, match="compared BeamsplitterMesh with Beamsplitter"):
+    with pytest.warns(
+        UserWarning, match="Beamsplitters, but not those inside the BeamsplitterMesh"
+    ):
         qml.add_noise(node(circuit, 3), model, level="top")()
 
 
