@@ -8,6 +8,7 @@ them, and docs/architecture.md explains the submodules, which are private.
 from importlib.metadata import version as _version
 
 from . import plot
+from .devices.saved_models import register_moved_modules as _register_moved_modules
 from .dualrail.transform import dual_rail
 from .errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
 from .gradients.curves import derivative, fourier_series
@@ -40,6 +41,7 @@ from .perceval.from_experiment import from_perceval
 from .perceval.to_experiment import to_perceval
 
 __version__ = _version("pennylane-fockgrad")
+_register_moved_modules()
 
 __all__ = [
     "MZI",

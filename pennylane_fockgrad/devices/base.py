@@ -75,12 +75,14 @@ class PhotonicDevice(Device):
     #: Whether its circuits are written on qubits, which it encodes in photons itself.
     takes_qubits = False
 
-    #: What they are written on, which decides whether PennyLane's own gradient rules hold.
-    carriers: Carriers = "modes"
-
     def __init__(self, wires: WiresLike | None, shots: ShotsLike, seed: Seed) -> None:
         super().__init__(wires=wires, shots=shots)
         self._rng, self._traced_key = randomness(seed)
+
+    @property
+    def carriers(self) -> Carriers:
+        """What circuits are written on, which decides whether PennyLane's gradient rules hold."""
+        return "modes"
 
     @property
     def max_memory(self) -> float:

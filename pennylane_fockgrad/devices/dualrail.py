@@ -12,6 +12,7 @@ from ..dualrail.gates import Noise
 from ..dualrail.transform import TapesAndPostprocessing, encode
 from ..engines.simulator import Simulator
 from ..errors import UnsupportedError
+from ..gradients.stock import Carriers
 from ..lowering.shot_mode import with_postselect_mode
 from ..ops.measurements import SuccessProbability
 from ..tensors import WiresLike
@@ -87,10 +88,14 @@ class DualRailDevice(FockDevice):
         noise_options = ("transmission", "indistinguishability", "g2")
         refuse_unknown_options(self.name, unknown, options + noise_options)
         self._noise = Noise.checked(self.name, transmission, indistinguishability, g2)
-        self.carriers = "noisy qubits" if self._noise.makes_mixed_state else "qubits"
         super().__init__(
             wires, seed, engine, max_memory, executor, progress, max_work=max_work, shots=shots
         )
+
+    @property
+    def carriers(self) -> Carriers:
+        """Qubits, which are noisy if the sources are."""
+        return "noisy qubits" if self._noise.makes_mixed_state else "qubits"
 
     def backend(self) -> Simulator:
         """Return a simulator that knows that ideal gates succeed equally often on every state."""

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import helpers
 import numpy as np
@@ -205,3 +206,22 @@ def test_a_fresh_process():
     run = subprocess.run(command, input=data, env=environment, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
     assert_allclose(list(map(float, run.stdout.split())), [CURVATURE, SLOPE, np.cos(0.6) ** 2, 1])
+
+
+def test_what_version_0_1_0_pickled(clone):
+    """The file holds that version's three devices, and its projector on (1, 1) as a table."""
+    data = Path(__file__).with_name("saved_0_1_0.pickle").read_bytes()
+    fock, dual_rail, perceval, table = map(clone, pickle.loads(data))
+    for device in (fock, perceval):
+        qnode = qml.QNode(lambda theta: (hom(theta), qml.expval(table))[1], device)
+        assert qml.grad(qnode)(trainable(0.3)) == pytest.approx(SLOPE)
+    assert fock.max_memory == 1e9
+
+    def bell(theta):
+        qml.RY(theta, 0)
+        qml.CNOT([0, 1])
+        return qml.expval(qml.Z(1))
+
+    fresh = qml.device("fockgrad.dualrail", indistinguishability=0.9)
+    found = qml.grad(qml.QNode(bell, dual_rail, diff_method=qml.gradients.param_shift))
+    assert found(trainable(1.0)) == pytest.approx(qml.grad(qml.QNode(bell, fresh))(trainable(1.0)))
