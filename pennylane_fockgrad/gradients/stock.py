@@ -15,6 +15,7 @@ from ..errors import FockgradError, UnsupportedError
 from ..lowering.freeze import frozen_tape
 from ..lowering.lower import lower
 from ..recording import unrecorded
+from ..tensors import to_double
 from ..torch_capture import uncompiled
 from .checks import check_shiftable
 from .options import Options
@@ -41,12 +42,23 @@ _OTHER_RULES = (qml.gradients.param_shift_hessian, getattr(qml.gradients, "param
 _HARMLESS = {"aux_wire", "broadcast", "dev", "device_wires", "fallback_fn", "force_order2", "mode"}
 
 
+def _widened(tape: qml.tape.QuantumScript) -> qml.tape.QuantumScript:
+    """Return the tape with its real parameters in double precision, so that no shift is lost."""
+    wide = {
+        index: double
+        for index, value in enumerate(tape.get_parameters(trainable_only=False))
+        if "float" in str(getattr(value, "dtype", "")) and (double := to_double(value)) is not value
+    }
+    return tape.bind_new_parameters(list(wide.values()), list(wide)) if wide else tape
+
+
 def _frozen_expansion(stock: Transform) -> Callable[..., TransformedTapes]:
     """Return the step that `stock` takes at the call, on a tape that cannot change afterwards."""
 
     def expand(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
         with unrecorded():
-            return stock.expand_transform(frozen_tape(tape), **options)
+            tapes, join = stock.expand_transform(frozen_tape(tape), **options)
+            return list(map(_widened, tapes)), join
 
     return expand
 

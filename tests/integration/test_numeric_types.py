@@ -139,3 +139,17 @@ def test_a_sample_type_that_is_too_small():
     qnode = node(lambda: (fg.FockState([200], 0), qml.sample(dtype=np.int8))[1], shots=1)
     with pytest.raises(fg.FockgradError, match="int8 cannot hold a count of 200"):
         qnode()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+@pytest.mark.parametrize("method", ["finite-diff", "spsa", "parameter-shift"])
+@pytest.mark.parametrize("noise", [{}, {"indistinguishability": 0.9}])
+def test_stock_methods_shift_a_narrow_angle_of_a_qubit(dtype, method, noise):
+    @qml.qnode(qml.device("fockgrad.dualrail", **noise), diff_method=method)
+    def circuit(theta):
+        qml.RY(theta, 0)
+        return qml.expval(qml.Z(0))
+
+    theta = torch.tensor(100.5, dtype=dtype, requires_grad=True)
+    circuit(theta).backward()
+    assert theta.grad.item() == pytest.approx(-np.sin(100.5), rel=1e-2)
