@@ -26,6 +26,9 @@ _MAX_KNOWN = 2**16
 #: How many of them are asked for again, after a complete snapshot and after any other.
 _CHECKS = {True: 8, False: 256}
 
+#: How often a value that has changed is asked for again, to learn whether it is random.
+_REPEATS = 64
+
 
 def real_value(value: Tensor) -> float:
     """Return one of the observable's values as a real number, or refuse it."""
@@ -73,11 +76,13 @@ class FrozenFunction:
         known = list(self._known.items())
         for key, before in known[:: len(known) // _CHECKS[self.snapshot.complete] + 1]:
             if not isclose(now := real_value(function(key)), before, rel_tol=1e-9):
+                if any(real_value(function(key)) != now for _ in range(_REPEATS)):
+                    return  # A random function has no values of one moment to keep to.
                 raise FockgradError(
                     f"{NAME}: `values` gave {before!r} for {key}, but gives {now!r} now that new "
-                    "outcomes need it. It is random, or reads state that cannot be copied, such as "
-                    "an attribute of a class or a module. Bind that state as a default argument, "
-                    "as in `lambda s, k=config.k: s[k]`, or pass a dict."
+                    "outcomes need it. It reads state that is not copied, such as a large array or "
+                    "an attribute of a class or a module. Bind what it needs as a default "
+                    "argument, as in `lambda s, k=config.k: s[k]`, or pass a dict."
                 )
 
     def values(self, keys: Sequence[Pattern]) -> list[float]:

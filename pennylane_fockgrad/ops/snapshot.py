@@ -2,7 +2,8 @@
 
 `copy.deepcopy` leaves a function's closure and globals shared, and so does cloudpickle for any
 function that can be imported. Here pickle walks the data, and each function of the user's is taken
-apart. Classes, modules, libraries' functions and whatever cannot be pickled stay shared.
+apart. Classes, modules, libraries' functions, large arrays and whatever cannot be pickled stay
+shared.
 """
 
 import copyreg
@@ -33,6 +34,9 @@ _SHARED_PACKAGES = {*_HANDLE_PACKAGES, "autograd", "jax", "jaxlib", "numba"}
 #: A function that calls one of these reads state that its code does not name.
 _UNSEEN_READS = {"eval", "exec", "globals", "open"}
 
+#: A larger array, such as a data set, would cost more to copy at each call than most circuits do.
+_MAX_ARRAY_BYTES = 8 * 2**20
+
 _PROTOCOL = 4
 
 
@@ -52,6 +56,14 @@ def _global_names(code: CodeType) -> tuple[str, ...]:
     names = [each.argval for each in dis.get_instructions(code) if each.opname in reads]
     inner = (constant for constant in code.co_consts if isinstance(constant, CodeType))
     return (*names, *(name for each in inner for name in _global_names(each)))
+
+
+def _is_large_array(value: Any) -> bool:
+    torch = sys.modules.get("torch")
+    if torch and isinstance(value, torch.Tensor):  # A slice is pickled with all that it views.
+        dense = value.layout is torch.strided
+        return dense and value.untyped_storage().nbytes() > _MAX_ARRAY_BYTES
+    return isinstance(value, np.ndarray) and value.nbytes > _MAX_ARRAY_BYTES
 
 
 # The functions by which pickle rebuilds what `_Pickler` took apart. A function or a cell is made
@@ -132,6 +144,8 @@ class _Pickler(pickle.Pickler):
         package = type(value).__module__.partition(".")[0]
         if isinstance(value, _CIRCUIT_TYPES) or package in _SHARED_PACKAGES:
             self.portable &= package not in _HANDLE_PACKAGES
+            return self._share(value, constant=False)
+        if _is_large_array(value):
             return self._share(value, constant=False)
         try:
             reduced = value.__reduce_ex__(_PROTOCOL)

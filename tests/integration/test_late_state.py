@@ -14,6 +14,8 @@ from helpers import INTERFACES, jacobian, node, trainable
 from numpy.testing import assert_allclose
 
 import pennylane_fockgrad as fg
+from pennylane_fockgrad.ops.frozen_function import FrozenFunction
+from pennylane_fockgrad.ops.snapshot import Snapshot
 
 SLOPE = np.sin(0.6)  # Of <n1> = sin^2(t) at 0.3. That of <n0> is its negative.
 WIRE = 0
@@ -343,3 +345,21 @@ def test_a_jitted_metric_keeps_its_arrays():
         return result
 
     assert jax.jit(metric)(0.2) == pytest.approx(SLOPE**2 / 4)  # The variance of n0.
+
+
+@pytest.mark.parametrize("zeros", [np.zeros, torch.zeros])
+def test_a_data_set_in_scope_is_not_copied_but_its_change_is_not_seen(zeros):
+    data = zeros(2**22)
+    data[0] = 1
+    theta, qnode = leaf(0.3), node(split, 2)
+    result = qnode(theta, lambda s: float(data[s[1]]))
+    assert len(Snapshot(lambda s: data[s[1]])._data) < 10**4
+    data[:2] = 5
+    result.backward()
+    assert theta.grad.item() == pytest.approx(-SLOPE)
+
+
+def test_a_random_function_is_not_taken_for_a_changed_one():
+    np.random.seed(0)
+    frozen = FrozenFunction(lambda s: s[0] + np.random.randint(2))
+    assert all(frozen.values([(k,)])[0] - k in (0, 1) for k in range(20))
