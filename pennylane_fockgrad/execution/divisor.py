@@ -6,6 +6,7 @@ poor divisor: its reciprocal is too large on average, and does not exist if no r
 mean wait for a kept run is exactly 1 / p, so the divisor is the reciprocal of that wait instead.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
@@ -74,7 +75,14 @@ def _from_attempts(
     divisor = np.where(success > 0, visible / _wait(success / visible, spent), 0.0)
     while (empty := (divisor == 0) & (spent < MAX_ATTEMPTS)).any():
         more = MAX_ATTEMPTS - spent[empty]
-        if not function.backend.queued:  # In a queue, each round would be a job of its own.
+        if function.backend.queued:  # Each round would be a job of its own.
+            warnings.warn(
+                f"With `shots` = {list(function.shots)}, an estimate kept no run, so its attempts "
+                f"go on to {MAX_ATTEMPTS} in a further job. `max_total_shots` counts those, but "
+                f"`plan.cost` cannot. To rule them out, take at least {MAX_ATTEMPTS} shots.",
+                stacklevel=2,
+            )
+        else:
             more = np.minimum(more, spent[empty])
         result = rerun(quantities, parameters[np.nonzero(empty)[0]], more[:, None])
         found = result.values[-1][..., 0]

@@ -111,3 +111,23 @@ def test_a_pickle_remembers_what_was_spent():
 def test_progress(serve, capsys, progress):
     jacobian(remote(coincidences, serve(), progress=progress), 0.3, "autograd")
     assert ("4/4 circuits" in capsys.readouterr().err) == progress
+
+
+@pytest.mark.parametrize("budget", [64, 63])
+def test_further_attempts_are_announced_and_keep_to_the_budget(serve, budget):
+    def never_kept():
+        hom(1e-4)
+        fg.PostSelect(2, 0)
+        return qml.expval(fg.Number(0))
+
+    server = serve()
+    qnode = remote(never_kept, server, 2, max_total_shots=budget)
+    error = "None of the `shots`" if budget == 64 else "max_total_shots"
+    with (
+        qml.Tracker(qnode.device) as tracker,
+        pytest.warns(UserWarning, match="go on to 64 in a further job"),
+        pytest.raises(fg.FockgradError, match=error),
+    ):
+        qnode()
+    spent = sum(sum(job.shots) for job in server.jobs)
+    assert spent == tracker.totals["shots"] == (64 if budget == 64 else 2)
