@@ -59,3 +59,19 @@ def test_a_measured_matrix_and_an_uneven_coupler(states):
 
     qnode, x = node(circuit, 3, "best"), np.array([*POINT, 0.9, 0.1])
     assert_allclose(qml.grad(qnode)(trainable(x)), oracle.jacobian(qnode, x), atol=1e-9)
+
+
+def test_a_source_that_is_fired_again():
+    def retried(x, **options):
+        fg.FockState([1], wires=0, brightness=x[0])
+        seen = fg.measure(0)
+        qml.cond(seen == 0, fg.FockState)([1], wires=0, brightness=x[1], **options)
+        return qml.expval(fg.Number(0))  # (1 - x[0]) x[1]
+
+    for method in ("adjoint", "gpsr"):
+        assert_allclose(qml.grad(node(retried, 1, method))(trainable([0.3, 0.6])), [-0.6, 0.7])
+    assert_allclose(node(retried)([[0.3, 1.0], [0.6, 0.5]]), [0.42, 0], atol=1e-15)
+    assert_allclose(fg.gpsr(node(retried))(trainable([0.3, 0.6])), [-0.6, 0.7])
+    assert_allclose(fg.gpsr(node(lambda b: retried([0.3, b])))(trainable(0.6)), 0.7)
+    with pytest.raises(fg.UnsupportedError, match="`overlaps`"):
+        node(retried)([0.3, 0.6], overlaps=[[1]])
