@@ -21,6 +21,7 @@ from .inspection.outcomes import outcomes
 from .inspection.unitary import unitary
 from .ops.clements import mesh_weights
 from .ops.detection import Herald, PostSelect, Threshold
+from .ops.embedding import FockEmbedding
 from .ops.gates import MZI, Beamsplitter, Coupler, Interferometer, PhaseEncoding, PhaseShifter
 from .ops.loss import Loss
 from .ops.measure import measure
@@ -50,6 +51,7 @@ __all__ = [
     "BoseObservable",
     "Coupler",
     "DiagonalObservable",
+    "FockEmbedding",
     "FockProjector",
     "FockState",
     "FockSuperposition",

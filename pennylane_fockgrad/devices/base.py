@@ -18,6 +18,7 @@ from ..engines.simulator import Settings, Simulator
 from ..errors import FockgradError
 from ..execution.evaluation import evaluate_ahead, evaluate_together
 from ..execution.function import CircuitFunction
+from ..execution.input_batches import InputBatches
 from ..execution.interfaces import interface_of
 from ..execution.outputs import Outputs
 from ..execution.results import Convert, assemble
@@ -32,6 +33,7 @@ from ..lowering.shot_mode import with_postselect_mode
 from ..model.arrays import FloatArray
 from ..model.backend import Backend
 from ..model.circuit import Circuit
+from ..model.inputs import normalised
 from ..model.limits import limits
 from ..model.quantities import SUCCESS
 from ..ops.measure import Measure, qubit_treatment
@@ -99,9 +101,10 @@ class PhotonicDevice(Device):
         It comes from an exact simulation here, whatever the device runs on.
         """
         simulator = Simulator(Settings("auto", limits(None, _MAX_ESTIMATE_SECONDS), None, False))
-        result = simulator.run(circuit, (SUCCESS,), parameters, shots=None, seed=0)
+        parameters, _ = normalised(circuit.embeddings, parameters)
+        result = InputBatches(simulator).run(circuit, (SUCCESS,), parameters, shots=None, seed=0)
         success = result.values[0].ravel() * np.exp(result.log_scale)
-        return self.backend().kept_shares(circuit, parameters, success)
+        return InputBatches(self.backend()).kept_shares(circuit, parameters, success)
 
     def optical_wires(self, tape: QuantumScript) -> qml.wires.Wires | None:
         """Return the wires of the optics that `tape` runs on, or None to take the tape's."""
@@ -169,8 +172,11 @@ class PhotonicDevice(Device):
         self, tapes: Sequence[QuantumScript], method: GradientMethod, max_order: int = 1
     ) -> list[CircuitFunction]:
         functions, backend = [], self.backend()
-        for tape in tapes:
-            lowered, shots = lower(tape, self.optical_wires(tape)), list(tape.shots)
+        all_lowered = [lower(tape, self.optical_wires(tape)) for tape in tapes]
+        if any(lowered.circuit.input_batches for lowered in all_lowered):
+            backend = InputBatches(backend)
+        for tape, lowered in zip(tapes, all_lowered):
+            shots = list(tape.shots)
             method.check_shots(shots)
             if not lowered.measurements:
                 raise FockgradError("The circuit has no `measurements`. Return at least one.")

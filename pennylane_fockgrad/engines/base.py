@@ -225,6 +225,13 @@ class Solver(ABC):
         """The nanoseconds worth spending on a more precise solver instead."""
         return 0.0
 
+    def at(self, parameters: FloatArray, parameters_bar: FloatArray | None = None) -> "Solver":
+        """Return the solver for these vectors, if it reads more of them than the transfer matrix.
+
+        Its reverse pass adds the cotangent of what it reads to `parameters_bar`.
+        """
+        return self
+
     def check(self) -> None:  # noqa: B027
         """Raise `LimitError` if the result would be inaccurate."""
 

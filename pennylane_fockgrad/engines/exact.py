@@ -127,9 +127,9 @@ def _vjp(
     program: transfer.Program, parts: _Built, parameters: FloatArray, cotangents: list[FloatArray]
 ) -> FloatArray:
     T = transfer.matrices(program, parameters)
-    T_bar = np.zeros_like(T)
+    T_bar, parameters_bar = np.zeros_like(T), np.zeros(parameters.shape)
     for general, maps in parts:
-        solver = at_qualities(general, parameters)
+        solver = at_qualities(general, parameters, parameters_bar)
         shares = [m.vjp(cotangents[k]) for k, m in maps.items() if isinstance(m, LinearMap)]
         if len(shares) == len(maps):  # Linear maps have no need of the solver's vector.
             T_bar += solver.vjp(T, sum(shares[1:], shares[0]))
@@ -139,7 +139,7 @@ def _vjp(
             m.vjp(values, cotangents[k]) for k, m in maps.items() if isinstance(m, QuadraticMap)
         ]
         T_bar += vjp(sum(shares[1:], shares[0]))
-    return transfer.vjp(program, parameters, T_bar)
+    return transfer.vjp(program, parameters, T_bar) + parameters_bar
 
 
 class ExactEngine(_SolverEngine):

@@ -22,6 +22,7 @@ from ..model import basis
 from ..model.arrays import FloatArray, Pattern
 from ..model.circuit import Circuit
 from ..model.features import (
+    EMBEDDINGS,
     FOCK_SOURCES,
     LINEAR_OPTICS,
     OVERLAPS,
@@ -50,6 +51,7 @@ Number: TypeAlias = Any
 Polynomial: TypeAlias = dict[Pattern, Number]
 
 _KNOWS = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | OVERLAPS | SUPERPOSITIONS | READOUT
+_KNOWS |= EMBEDDINGS
 _BITS, _STEP_BITS, _CHECK_BITS = 1900, 700, 360
 _PRODUCT_TIME = 2e4  # Nanoseconds for one complex multiply-add.
 _INPUT_ROUNDING = 4e-15  # What a few operations in double precision may have done to an angle.
@@ -91,6 +93,7 @@ class _Pass:
         self, circuit: Circuit, seen: Sequence[int], bits: int, rng: np.random.Generator | None
     ) -> None:
         self.circuit, self.seen, self.context, self.rng = circuit, seen, _context(bits), rng
+        self._inputs: list[tuple[Pattern, Number]] = []  # `matrix` reads them off the parameters.
         self._angles: dict[int, Number] = {}  # A parameter moves alike in all of its steps.
         self.caps = [circuit.number_heralds.get(mode, circuit.emitted[0]) for mode in seen]
         self.caps += [circuit.emitted[0]] * len(circuit.photons)
@@ -125,6 +128,7 @@ class _Pass:
     def matrix(self, x: Sequence[Number]) -> np.ndarray:
         """Return the seen rows of the transfer matrix, then one at most for each source."""
         context, circuit, lost = self.context, self.circuit, []
+        self._inputs = list(circuit.inputs(np.array(x, object)))
         T = np.zeros((len(circuit.wires), len(circuit.photons)), object)
         for step in circuit.steps:
             mode = step.modes[0]
@@ -160,7 +164,7 @@ class _Pass:
     def amplitudes(self, T: np.ndarray, without: Sequence[int]) -> Polynomial:
         """Return the state of the photons that interfere, which are all but `without`."""
         state: Polynomial = defaultdict(int)
-        for photons, amplitude in self.circuit.inputs():
+        for photons, amplitude in self._inputs:
             counts = [n - k for n, k in zip(photons, without)]
             norm = self.context.sqrt(prod(map(factorial, counts)))
             term = {(0,) * len(T): self._given(amplitude) / norm}

@@ -11,12 +11,17 @@ from .base import Cost, Solver, Vjp
 class _ByQuality(Solver):
     """A solver for one batch, which takes the vectors with equal qualities together."""
 
-    def __init__(self, solver: Solver, parameters: FloatArray, indices: list[int]) -> None:
+    def __init__(
+        self, solver: Solver, parameters: FloatArray, indices: list[int], bar: FloatArray | None
+    ) -> None:
         _, group = np.unique(parameters[:, indices], axis=0, return_inverse=True)
         order = np.argsort(group.ravel(), kind="stable")
         self.rows = np.split(order, np.cumsum(np.bincount(group.ravel()))[:-1])
         self.places = np.argsort(order)
-        self.copies = [copy(solver) for _ in self.rows]
+        self.bar, self.bars = bar, [np.zeros_like(parameters[rows]) for rows in self.rows]
+        self.copies = [
+            copy(solver.at(parameters[rows], own)) for rows, own in zip(self.rows, self.bars)
+        ]
         for each, rows in zip(self.copies, self.rows):
             each.sources = tuple(source.at(parameters[rows[0]]) for source in solver.sources)
 
@@ -34,12 +39,18 @@ class _ByQuality(Solver):
 
         def vjp(cotangent: np.ndarray) -> ComplexArray:
             parts = [own(cotangent[rows]) for (_, own), rows in zip(found, self.rows)]
+            if self.bar is not None:
+                self.bar += np.concatenate(self.bars)[self.places]
             return np.concatenate(parts)[self.places]
 
         return np.concatenate([values for values, _ in found])[self.places], vjp
 
 
-def at_qualities(solver: Solver, parameters: FloatArray) -> Solver:
-    """Return what solves these parameter vectors, with the qualities that each of them holds."""
+def at_qualities(
+    solver: Solver, parameters: FloatArray, parameters_bar: FloatArray | None = None
+) -> Solver:
+    """Do `Solver.at`, and give each of the parameter vectors the qualities that it holds."""
     indices = {i for source in solver.sources if source.drive for _, i in source.drive.indices}
-    return _ByQuality(solver, parameters, sorted(indices)) if indices else solver
+    if not indices:
+        return solver.at(parameters, parameters_bar)
+    return _ByQuality(solver, parameters, sorted(indices), parameters_bar)

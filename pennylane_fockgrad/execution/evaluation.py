@@ -18,6 +18,7 @@ from ..lowering.parameters import check_reflectivities
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import RunRequest, RunResult
 from ..model.circuit import Circuit
+from ..model.inputs import normalised
 from ..model.quantities import Quantity
 from ..tensors import Tensor, framework_of, to_numpy
 from .divisor import with_divisor, without_success
@@ -215,12 +216,16 @@ class Evaluation:
         vectors = parameters.reshape(n_circuits * batch, -1)
         flat_shots = None if shots is None else shots.reshape(len(vectors), -1)
         function, quantities = self.function, self._quantities()
+        if circuit.embeddings:  # Shifted amplitudes are no state until they are normalised.
+            vectors, squared_norms = normalised(circuit.embeddings, vectors)
         result = _run(function, circuit, quantities, vectors, flat_shots, self.rng)
         if function.normalises and result.success is not None:
             reference = np.tile(self.log_scale(), n_circuits)
             request = RunRequest(circuit, quantities, vectors, None, 0)
             result = checked_shifts(function.backend, request, result, reference, self._order)
         values = [array.reshape(*leading, *array.shape[1:]) for array in result.values]
+        if circuit.embeddings:
+            values = [array * squared_norms.reshape(*leading, 1, 1) for array in values]
         scaled = self._outputs is not None and self._outputs.log_scale.any()
         if function.normalises or scaled or result.log_scale.any():
             logs = result.log_scale.reshape(leading) - self.log_scale()

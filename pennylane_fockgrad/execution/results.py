@@ -6,6 +6,8 @@ values, and the chain rule to variances and trainable coefficients, at any order
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise, starmap
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -53,6 +55,8 @@ def _trains_coefficients(measurement: Measurement) -> bool:
 
 def _means(measurement: Measurement) -> Means:
     """Ask for <O>, then <O^2> for a variance; term by term if coefficients are trainable."""
+    if measurement.variants:
+        return Means(tuple(pair for each in measurement.variants for pair in _means(each).pairs))
     if _trains_coefficients(measurement):
         if any("complex" in qml.math.get_dtype_name(c) for c in measurement.polynomial.values()):
             raise FockgradError(
@@ -67,6 +71,12 @@ def _means(measurement: Measurement) -> Means:
     if measurement.kind == "var":
         pairs += [(left, right) for left in operators for right in operators]
     return Means(tuple(pairs))
+
+
+def variant_slices(measurement: Measurement) -> list[slice]:
+    """Return the entries of each of its `variants` among the means; with none, all the entries."""
+    edges = accumulate((len(_means(each).pairs) for each in measurement.variants), initial=0)
+    return list(starmap(slice, pairwise(edges))) or [slice(None)]
 
 
 def _quantity(measurement: Measurement, shots: Sequence[int]) -> Quantity:
@@ -135,6 +145,20 @@ def _moments(measurement: Measurement, means: Tensor) -> Tensor:
         return square - mean**2
     offset = measurement.offset
     return mean + offset if is_traced(offset) or offset else mean
+
+
+def _moments_of_batch(measurement: Measurement, means: Tensor) -> Tensor:
+    """Do `_moments` for a batch of patterns, which pairs up with any batch of the circuit."""
+    variants = measurement.variants
+    if any(
+        _trains_coefficients(each) or is_traced(each.offset) or each.offset for each in variants
+    ):
+        parts = zip(variants, variant_slices(measurement))
+        table = qml.math.stack([_moments(each, means[..., part]) for each, part in parts], axis=-1)
+    else:
+        table = _moments(variants[0], means.reshape((*means.shape[:2], len(variants), -1)))
+    choices = np.array(measurement.choices)
+    return table[np.arange(len(choices)) % table.shape[0], :, choices]
 
 
 def _observed(measurement: Measurement, readings: IntArray) -> FloatArray | IntArray:
@@ -221,12 +245,32 @@ def _draws(
     return tuple(results) if batched else results[0]
 
 
+def _draws_of_batch(
+    measurement: Measurement,
+    quantity: Quantity,
+    lowered: Lowered,
+    flat: Tensor,
+    shots: int,
+    convert: Convert,
+) -> ResultTree:
+    """Do `_draws` for a batch of patterns."""
+    one, rows = replace(lowered, batch=None), len(flat)
+    results = tuple(
+        _draws(measurement.variants[choice], quantity, one, flat[k % rows][None], shots, convert)
+        for k, choice in enumerate(measurement.choices)
+    )
+    ragged = lowered.circuit.conditioned and not lowered.circuit.until_success
+    return results if ragged or measurement.kind == "counts" else qml.math.stack(results)
+
+
 def _value(measurement: Measurement, quantity: Tensor, divisor: Tensor | None) -> Tensor:
     """Return a mean, a variance, probabilities or a state, conditional on success."""
     if measurement.kind == "state":
         parts = quantity if divisor is None else quantity / qml.math.sqrt(divisor)
         return parts[..., ::2] + 1j * parts[..., 1::2]
     value = quantity if divisor is None else quantity / divisor
+    if measurement.variants:
+        return _moments_of_batch(measurement, value)
     return value if measurement.kind == "probs" else _moments(measurement, value)
 
 
@@ -242,13 +286,14 @@ def assemble(
     if lowered.circuit.conditioned:
         divisor = qml.math.where(success == 0, qml.math.ones_like(success), success)
     quantities, columns = zip(asked, outputs.values), []
-    sample = slice(None) if lowered.batch else 0
     for measurement in lowered.measurements:
+        sample = slice(None) if lowered.batch or measurement.variants else 0
         if measurement.kind in ("sample", "counts"):
             quantity, flat = next(quantities)
+            draws = _draws_of_batch if measurement.variants else _draws
             columns.append(
                 [
-                    _draws(measurement, quantity, lowered, flat[:, k], n, convert)
+                    draws(measurement, quantity, lowered, flat[:, k], n, convert)
                     for k, n in enumerate(shots)
                 ]
             )

@@ -14,6 +14,7 @@ from ..model.backend import ROUNDING
 from ..model.quantities import IDENTITY, Means, Quantity
 from .function import CircuitFunction
 from .outputs import Outputs
+from .results import variant_slices
 
 
 def _moments(values: FloatArray, success: FloatArray | None) -> tuple[FloatArray, FloatArray]:
@@ -30,6 +31,8 @@ def centred(function: CircuitFunction, outputs: Outputs) -> tuple[Quantity, ...]
     """Return the quantities to measure instead, or the function's own if their variances hold."""
     quantities = list(function.quantities)
     for position in function.variance_positions:
+        if function.means[position].variants:  # Each would need a centre of its own.
+            continue
         means, variances = _moments(outputs.values[position], outputs.success)
         spoilt = ROUNDING * means**2 > VALUE_TOLERANCE * np.maximum(variances, 1)
         if spoilt.any():
@@ -46,6 +49,7 @@ def centred(function: CircuitFunction, outputs: Outputs) -> tuple[Quantity, ...]
 def check_variances(function: CircuitFunction, outputs: Outputs) -> None:
     """Refuse a variance that still drowns in the rounding of its squared mean."""
     for position in function.variance_positions:
-        means, variances = _moments(outputs.values[position], outputs.success)
-        for mean, variance in zip(means.T, variances.T):
-            check_variance(mean, variance, sampled=bool(function.shots))
+        for part in variant_slices(function.means[position]):
+            means, variances = _moments(outputs.values[position][..., part], outputs.success)
+            for mean, variance in zip(means.T, variances.T):
+                check_variance(mean, variance, sampled=bool(function.shots))

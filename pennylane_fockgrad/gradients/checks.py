@@ -78,6 +78,17 @@ def shift_error(gain: FloatArray, order: int, noise: FloatArray | float = ROUNDI
     return noise * gain * np.maximum(gain, 1) ** (max(order - 1, 0) / 2)
 
 
+def check_scalar(parameter: Parameter) -> None:
+    """Refuse trainable features, where derivatives are taken by shifting a tape's parameters."""
+    if parameter.kind == "amplitude":
+        raise FockgradError(
+            f"{parameter.gate}: `features` is trainable, but copies of a tape can only shift one "
+            "scalar parameter at a time, and the features are one normalised vector. Take your "
+            "framework's derivative of the QNode, with `diff_method` 'best', 'gpsr' or "
+            "'edge-shift', or mark the features as not trainable."
+        )
+
+
 def check_rounding(gain: FloatArray, order: int, noise: FloatArray | float = ROUNDING) -> None:
     """Refuse a ratio whose success probability drowns in the rounding of the shifted ones."""
     with np.errstate(over="ignore"):

@@ -81,7 +81,11 @@ class _Motion(NamedTuple):
                 "metric of its own. Call it on one sample at a time, and average the results."
             )
         if unknown := features_of(circuit, ()) - LINEAR_OPTICS - _SOURCES - READOUT:
-            what = "a `FockSuperposition`" if circuit.superpositions else describe(unknown)
+            what = (
+                "a `FockSuperposition` or `FockEmbedding`"
+                if circuit.superpositions
+                else describe(unknown)
+            )
             raise FockgradError(
                 f"metric_tensor: the circuit has {what}, but the metric is that of a Fock state in "
                 "an interferometer. Use an optimizer that takes plain gradients."

@@ -129,6 +129,8 @@ def known_parameters(lowered: Lowered) -> FloatArray:
             values[k] = np.eye(shape[0]) if parameter.is_matrix else np.ones(shape)
             if parameter.kind == "quality":
                 values[k] = GENERIC_QUALITY[parameter.name]
+            elif parameter.kind == "amplitude":
+                values[k] = np.full(shape, parameter.size**-0.5)
             unknown += parameter.indices
     parameters = parameter_vectors(lowered.circuit, values, lowered.batch)
     parameters[:, unknown] = np.nan

@@ -15,7 +15,13 @@ from numpy.polynomial import chebyshev
 from ..errors import FockgradError
 from ..model.arrays import ComplexArray, FloatArray, IntArray
 from ..model.backend import LEAST_TRANSMISSION
-from ..spectrum.frequencies import AngleSpectrum, LossPolynomial, QualityPolynomial, Spectrum
+from ..spectrum.frequencies import (
+    AmplitudeForm,
+    AngleSpectrum,
+    LossPolynomial,
+    QualityPolynomial,
+    Spectrum,
+)
 from ..tensors import Tensor, is_abstract, shape_of, to_numpy
 from .options import Options
 from .qualities import QualityRules
@@ -70,6 +76,8 @@ def choose_rule(context: RuleContext, index: int, orders: tuple[int, ...]) -> Ru
         rules = quality_rules(context, index)
         found = [rules.single(rules.name(index), spectrum.degree, order) for order in orders]
         return Rule(found[0][0], np.stack([sums for _, sums in found], axis=1), absolute=True)
+    if isinstance(spectrum, AmplitudeForm):
+        return _quadratic_rule(orders)
     if isinstance(spectrum, LossPolynomial):
         value = context.tensors.get(index, context.parameters[:, index])
         return _transmission_rule(spectrum, orders, value, context.request.circuit.conditioned)
@@ -134,6 +142,18 @@ def _dirichlet_rule(n_frequencies: int, spacing: int, orders: tuple[int, ...]) -
     weights = np.array(sums)
     used = weights.any(axis=0)
     return _shared_rule(shifts[used], weights[:, used])
+
+
+@lru_cache(maxsize=16)
+def _quadratic_rule(orders: tuple[int, ...]) -> Rule:
+    """Return the derivatives of a quadratic, by central differences, which are exact for it.
+
+    For an amplitude, a step of 1 gives shots about their least variance.
+    """
+    differences = {1: [-0.5, 0.0, 0.5], 2: [1.0, -2.0, 1.0]}
+    weights = np.array([differences.get(order, [0.0] * 3) for order in orders])
+    used = weights.any(axis=0)
+    return _shared_rule(np.array([-1.0, 0.0, 1.0])[used], weights[:, used])
 
 
 def _chebyshev_series(z: Tensor, coefficients: FloatArray) -> Tensor:

@@ -17,7 +17,7 @@ from ..lowering.lower import lower
 from ..recording import unrecorded
 from ..tensors import to_double
 from ..torch_capture import uncompiled
-from .checks import check_shiftable
+from .checks import check_scalar, check_shiftable
 from .options import Options
 from .shift.scalar_tapes import TransformedTapes, scalar_tapes
 
@@ -75,6 +75,7 @@ def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
         for index in tape.trainable_params:
             if index < len(parameters):
                 check_shiftable(parameters[index])
+                check_scalar(parameters[index])
         # Its validation gives a zero, of a qubit's shape, to each gate with no path of shared
         # wires to a measurement, though a herald may carry its effect there.
         with unrecorded():

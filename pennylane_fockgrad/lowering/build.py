@@ -5,18 +5,22 @@ order are refused, such as a gate after a detector.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import compress
 
 from pennylane.operation import Operator
 
 from ..errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
-from ..model.circuit import Circuit, Parameter
+from ..model.arrays import Superposition
+from ..model.circuit import Circuit, Parameter, ParameterKind
 from ..model.conditions import Condition, HeraldCondition, TotalCondition
 from ..model.detectors import NUMBER_RESOLVING, Detector
+from ..model.inputs import Embedding, InputBatch
 from ..model.reach import advance, classify_loss
 from ..model.sources import Source, SourceSuperposition
 from ..model.steps import HERALD, LOSS, PHASE, SOURCE, Step
 from ..ops.base import Gate, Photonic, check_steps
 from ..ops.detection import Detection, Herald, PostSelection, RepeatUntilSuccess
+from ..ops.embedding import FockEmbedding
 from ..ops.states import FockState, FockSuperposition
 from ..ops.validation import plain_labels
 from .native import base_of
@@ -39,6 +43,8 @@ class Builder:
         self.preparations: list[FockState] = []
         self.sources: list[Source] = []
         self.superpositions: list[SourceSuperposition] = []
+        self.embeddings: list[Embedding] = []
+        self.input_batches: list[InputBatch] = []
         # A detector stays on its wire when that is refilled, so modes get theirs as they are read.
         self.wire_detectors: dict[Hashable, tuple[str, Detector]] = {}
         self.herald_detectors: dict[int, Detector] = {}
@@ -120,14 +126,37 @@ class Builder:
             )
         return list(range(first, len(self.sources)))
 
+    def input_parameter(
+        self, op: Photonic, position: int, name: str, shape: tuple[int, ...], kind: ParameterKind
+    ) -> Parameter:
+        """Make room in the parameter vector for an argument of a source."""
+        self.parameters.append(Parameter(op.name, position, name, shape, self.n_parameters, kind))
+        self.n_parameters += self.parameters[-1].size
+        return self.parameters[-1]
+
     def fock_state(self, op: FockState, position: int) -> None:
-        self.prepare(op, op.hyperparameters["occupations"], source_of(op, self.n_parameters))
+        settings = op.hyperparameters
+        among = settings.get("among")
+        most = list(map(max, zip(*among))) if among else settings["occupations"]
+        members = self.prepare(op, most, source_of(op, self.n_parameters))
         self.preparations.append(op)
         self.parameters += parameters_of(op, position, self.n_parameters)
         self.n_parameters += len(op.driven)
+        if among:
+            own = self.input_parameter(op, position, "occupations", (len(most),), "occupation")
+            indices, *patterns = (tuple(compress(row, most)) for row in (own.indices, *among))
+            self.input_batches.append(InputBatch(tuple(members), indices, tuple(patterns)))
 
-    def superposition(self, op: FockSuperposition) -> None:
-        terms = op.hyperparameters["amplitudes"]
+    def embedding(self, op: FockEmbedding, position: int) -> None:
+        patterns, normalize = op.hyperparameters["patterns"], op.hyperparameters["normalize"]
+        count, is_complex = len(patterns), op.value_structure()
+        shape = (2, count) if is_complex else (count,)
+        start = self.input_parameter(op, position, "features", shape, "amplitude").start
+        ordinal = len(self.superpositions)
+        self.embeddings.append(Embedding(ordinal, start, count, is_complex, normalize))
+        self.superposition(op, tuple((pattern, 1.0) for pattern in patterns))
+
+    def superposition(self, op: Photonic, terms: Superposition) -> None:
         most = [max(column) for column in zip(*(pattern for pattern, _ in terms))]
         members = self.prepare(op, most, Source(0, 0))
         terms = tuple(
@@ -194,7 +223,9 @@ class Builder:
         elif isinstance(op, FockState):
             self.fock_state(op, position)
         elif isinstance(op, FockSuperposition):
-            self.superposition(op)
+            self.superposition(op, op.hyperparameters["amplitudes"])
+        elif isinstance(op, FockEmbedding):
+            self.embedding(op, position)
         elif isinstance(op, Detection):
             self.detection(op)
         elif isinstance(op, Herald):
@@ -222,6 +253,8 @@ class Builder:
             parameters=tuple(self.parameters),
             sources=tuple(self.sources),
             superpositions=tuple(self.superpositions),
+            embeddings=tuple(self.embeddings),
+            input_batches=tuple(self.input_batches),
             detectors=tuple(detectors),
             heralds=tuple(self.heralds),
             post_selections=tuple(

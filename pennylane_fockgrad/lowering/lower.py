@@ -27,9 +27,11 @@ from ..ops.validation import plain_labels
 from ..tensors import Tensor, is_traced, shape_of, to_double, to_numpy
 from .branches import FEED_FORWARD, build_branches, guard_structure, measurement_numbers
 from .build import build
-from .measurements import Measurement, lower_measurement
+from .embeddings import with_amplitudes
+from .measurements import Measurement
 from .native import base_of, native
 from .parameters import batch_size
+from .pattern_batches import lower_with_batches
 from .sources import warn_of_more_outcomes
 
 
@@ -164,8 +166,11 @@ def lower(tape: QuantumScript, wires: Sequence[Hashable] | None = None) -> Lower
             stacklevel=2,
         )
     read = dict(zip(tokens, circuit.feed_forward.modes)) if circuit.feed_forward else {}
-    measurements = tuple(lower_measurement(m, circuit, read) for m in tape.measurements)
+    if circuit.embeddings:
+        values = with_amplitudes(circuit, values)
+    batch = batch_size(circuit, values)
+    measurements = tuple(lower_with_batches(m, circuit, read, batch) for m in tape.measurements)
     if circuit.driven_sources and any(each.kind == "probs" for each in measurements):
         warn_of_more_outcomes(circuit, values)
     traced = sum(is_traced(c) for m in tape.measurements if m.obs is not None for c in m.obs.data)
-    return Lowered(circuit, values, batch_size(circuit, values), measurements, traced)
+    return Lowered(circuit, values, batch, measurements, traced)

@@ -50,6 +50,9 @@ class Measurement:
         shifted: Whether it belongs to a shifted circuit, which need not keep any run.
         divisor: Whether it is a success probability that a gradient is to be divided by.
         offset: A large constant of the observable, which `polynomial` leaves out.
+        variants: With a batch of patterns, the measurement of each distinct one. `polynomial` then
+            only lists all their terms.
+        choices: The position among `variants` of each sample of that batch.
     """
 
     kind: MeasurementKind
@@ -60,6 +63,8 @@ class Measurement:
     shifted: bool = False
     divisor: bool = False
     offset: Tensor = 0.0
+    variants: tuple["Measurement", ...] = ()
+    choices: tuple[int, ...] = ()
 
     @property
     def diagonal(self) -> bool:

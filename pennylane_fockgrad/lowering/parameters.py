@@ -17,6 +17,7 @@ from ..ops.rounding import nearest_unitary
 from ..ops.transfer_matrix import checked_contractions
 from ..ops.validation import check_fraction
 from ..tensors import Tensor, shape_of, to_numpy
+from .embeddings import unit_amplitudes
 
 
 def is_batched(parameter: Parameter, value: Tensor) -> bool:
@@ -65,6 +66,8 @@ def parameter_vectors(circuit: Circuit, values: Sequence[Tensor], batch: int | N
             array = _matrix_entries(parameter, array)
         elif parameter.kind == "contraction":
             array = factor_entries(checked_contractions(array))
+        elif parameter.kind == "amplitude":
+            array = unit_amplitudes(array.reshape(-1, parameter.size).astype(float))
         elif array.dtype.kind not in "biuf":
             raise _not_real(parameter, repr(value))
         elif parameter.kind == "transmission":

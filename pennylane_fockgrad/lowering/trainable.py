@@ -48,7 +48,8 @@ def _is_number(value: object) -> bool:
 
 
 def _is_marked(value: object) -> bool:
-    return _is_real(value) and bool(getattr(value, "requires_grad", False))
+    inexact = _is_real(value) or "complex" in str(getattr(value, "dtype", ""))
+    return inexact and bool(getattr(value, "requires_grad", False))
 
 
 def _with_trainable(tape: QuantumScript, test: Predicate) -> QuantumScript:
@@ -123,7 +124,7 @@ def record_trainable(
     as with JAX and plain numpy, every real positional argument counts, or failing that, integers.
     A plain number that is the quality of a source does not: it describes the machine.
     """
-    interface = qml.math.get_interface(*_leaves(args, _is_real))
+    interface = qml.math.get_interface(*_leaves(args, _is_real), *_leaves(args, _is_marked))
     if interface in ("jax", "autograd"):
         with_jax = interface == "jax"
         return _by_tracing(qnode, args, kwargs, _is_real if with_jax else _is_marked, with_jax)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import prod
+from operator import mul
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,12 +20,22 @@ from .arrays import BoolArray, FloatArray, IntArray, Pattern
 from .conditions import Condition, HeraldCondition
 from .detectors import Detector
 from .feed_forward import FeedForward
+from .inputs import Embedding, InputBatch
 from .reach import LossModel
 from .sources import Overlaps, Source, SourceSuperposition
 from .steps import LOSS, Step
 
 #: A "reflectivity" is held as its mixing angle, and a "contraction" as a lossy matrix's factors.
-ParameterKind = Literal["angle", "reflectivity", "transmission", "quality", "matrix", "contraction"]
+ParameterKind = Literal[
+    "angle",
+    "reflectivity",
+    "transmission",
+    "quality",
+    "matrix",
+    "contraction",
+    "amplitude",
+    "occupation",
+]
 
 
 class Parameter(NamedTuple):
@@ -102,6 +113,9 @@ class Circuit:
         overlaps: The Gram matrix of all the photons' internal states, if they have no common one.
         feed_forward: Its mid-circuit measurements, if any. The steps and sources then include all
             the conditional ones, and only its `branches` can be simulated.
+        embeddings: The superpositions whose amplitudes are in the parameter vector.
+        input_batches: The sources whose photons are in it. Only the circuit of one sample, which
+            `samples.py` gives, can be simulated.
     """
 
     wires: tuple[Hashable, ...]
@@ -117,6 +131,8 @@ class Circuit:
     loss_model: LossModel
     until_success: bool
     overlaps: Overlaps = ()
+    embeddings: tuple[Embedding, ...] = ()
+    input_batches: tuple[InputBatch, ...] = ()
     feed_forward: FeedForward | None = None
 
     @property
@@ -195,6 +211,8 @@ class Circuit:
         """The total numbers of photons that the sources can emit, from the largest down."""
         if self.feed_forward:
             return tuple(sorted({n for each in self.branches for n in each.emitted}, reverse=True))
+        if self.input_batches:
+            return self._emitted_by_any_sample()
         fixed = dict(enumerate(self.photons))
         totals = {0}
         for members, terms in self.superpositions:
@@ -204,6 +222,23 @@ class Circuit:
         missing = sum(source.photons - source.min_photons for source in self.sources)
         changes = range(-missing, seconds + 1)
         totals = {total + sum(fixed.values()) + k for total in totals for k in changes}
+        return tuple(sorted(totals, reverse=True))
+
+    def _emitted_by_any_sample(self) -> tuple[int, ...]:
+        def emitted(photons: Mapping[int, int], others: bool) -> tuple[int, ...]:
+            """Return the totals with these `photons`, by source, and with the `others` or not."""
+            sources = tuple(
+                source._replace(photons=photons.get(k, source.photons * others))
+                for k, source in enumerate(self.sources)
+            )
+            groups = self.superpositions if others else ()
+            return replace(self, sources=sources, superpositions=groups, input_batches=()).emitted
+
+        totals = set(emitted({k: 0 for batch in self.input_batches for k in batch.sources}, True))
+        for members, _, patterns in self.input_batches:
+            by_total = {sum(pattern): pattern for pattern in patterns}.values()
+            own = {n for pattern in by_total for n in emitted(dict(zip(members, pattern)), False)}
+            totals = {total + n for total in totals for n in own}
         return tuple(sorted(totals, reverse=True))
 
     def totals(self, whole: bool, taken: int = 0) -> tuple[int, ...]:
@@ -232,6 +267,10 @@ class Circuit:
                 )
             for k in members:
                 counts.pop(k, None)
+        for members, _, patterns in self.input_batches:
+            # The most that one photon of each source can become, where that source counts.
+            gains = [counts.pop(k, 0) // self.photons[k] * (~confined >> k & 1) for k in members]
+            total += max(sum(map(mul, gains, pattern)) for pattern in patterns)
         return total + sum(n for k, n in counts.items() if not confined >> k & 1)
 
     @property
@@ -239,9 +278,18 @@ class Circuit:
         """The number of `inputs`, up to 1e100."""
         return float(min(prod(len(terms) for _, terms in self.superpositions), 10**100))
 
-    def inputs(self) -> Iterator[tuple[Pattern, complex]]:
-        """Yield the terms of the input state, as (the photons of each source, amplitude)."""
-        for choice in product(*(terms for _, terms in self.superpositions)):
+    def inputs(self, parameters: np.ndarray | None = None) -> Iterator[tuple[Pattern, complex]]:
+        """Yield the terms of the input state, as (the photons of each source, amplitude).
+
+        The amplitudes of `embeddings` come from the one vector `parameters`, or else count as 1.
+        """
+        groups = [terms for _, terms in self.superpositions]
+        if parameters is not None:
+            for each in self.embeddings:
+                patterns = [pattern for pattern, _ in groups[each.superposition]]
+                amplitudes = each.amplitudes(parameters[None])[0].tolist()
+                groups[each.superposition] = tuple(zip(patterns, amplitudes))
+        for choice in product(*groups):
             photons = list(self.photons)
             for (members, _), (pattern, _) in zip(self.superpositions, choice):
                 for source, count in zip(members, pattern):

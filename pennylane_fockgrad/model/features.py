@@ -61,6 +61,9 @@ OVERLAPS: Features = frozenset({"Circuit.overlaps"})
 #: Sources that emit a superposition of Fock states.
 SUPERPOSITIONS: Features = _named(SourceSuperposition, "sources terms")
 
+#: Superpositions whose amplitudes are in the parameter vector.
+EMBEDDINGS: Features = frozenset({"Circuit.embeddings"})
+
 #: The detectors, conditions and quantities that `readout/` computes from photon numbers.
 READOUT: Features = (
     _named(Circuit, "detectors heralds post_selections until_success")
@@ -127,6 +130,8 @@ def describe(features: Features) -> str:
     def name(feature: Feature) -> str:
         if feature == "Circuit.feed_forward":
             return "`fg.measure`"
+        if feature == "Circuit.embeddings":
+            return "`fg.FockEmbedding`"
         if isinstance(feature, int):
             return f"the step {getattr(feature, 'name', feature)}"
         return f"`{feature if isinstance(feature, str) else feature.__name__}`"

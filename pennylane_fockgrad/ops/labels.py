@@ -36,6 +36,12 @@ def per_wire(values: Sequence[object], wires: Sequence[Hashable]) -> str:
     return ",".join(texts if len(texts) <= _MAX_VALUES else [*texts[: _MAX_VALUES - 2], "…"])
 
 
+def batch(patterns: Sequence[Sequence[int]], wires: Sequence[Hashable]) -> str:
+    """Return the first patterns of a batch, as "1,0;0,1"."""
+    shown = [per_wire(pattern, wires) for pattern in patterns[:_MAX_TERMS]]
+    return ";".join(shown + ["…"] * (len(patterns) > _MAX_TERMS))
+
+
 def superposition(terms: Superposition, wires: Sequence[Hashable]) -> str:
     """Return the patterns of a superposition, without their amplitudes."""
     kets = [f"|{per_wire(pattern, wires)}⟩" for pattern, _ in reversed(terms[-_MAX_TERMS:])]

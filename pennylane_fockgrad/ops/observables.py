@@ -16,7 +16,8 @@ from . import labels
 from .base import Photonic
 from .diagonal_values import Table
 from .normal_order import hermitian_words
-from .validation import check_counts, check_superposition, check_wires
+from .pattern_lists import check_pattern_or_batch
+from .validation import check_superposition, check_wires
 
 
 class Observable(Photonic):
@@ -57,7 +58,9 @@ class FockProjector(Observable):
     Its operator is |s><s| on `wires`, whatever the other wires read.
 
     Args:
-        pattern: The reading s on each wire, of shape (wires,).
+        pattern: The reading s on each wire, of shape (wires,). With shape (batch, wires), the
+            result has an entry for each pattern, all from one run of the circuit. If the circuit is
+            itself a batch, each of its samples measures its own pattern.
         wires: The wires.
 
     Examples:
@@ -73,9 +76,17 @@ class FockProjector(Observable):
     def __init__(self, pattern: ArrayLike, wires: WiresLike = None) -> None:
         name = "FockProjector"
         wires = check_wires(name, wires)
-        super().__init__(wires=wires, pattern=check_counts(name, "pattern", pattern, len(wires)))
+        checked = check_pattern_or_batch(name, "pattern", pattern, len(wires))
+        super().__init__(wires=wires, pattern=checked)
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether it holds a batch of patterns."""
+        return isinstance(self.hyperparameters["pattern"][0], tuple)
 
     def label_details(self) -> list[str]:
+        if self.is_batch:
+            return [labels.batch(self.hyperparameters["pattern"], self.wires)]
         return [labels.per_wire(self.hyperparameters["pattern"], self.wires)]
 
 

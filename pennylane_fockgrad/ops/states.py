@@ -3,18 +3,20 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NoReturn
 
+import numpy as np
 import pennylane as qml
 from numpy.typing import ArrayLike
 
-from ..errors import UnsupportedError
+from ..errors import FockgradError, UnsupportedError
 from ..model.arrays import Pattern
 from ..model.sources import Quality
 from ..tensors import Tensor, WiresLike
 from . import labels
 from .base import Photonic
 from .noise_transforms import SourceType
+from .pattern_lists import check_pattern_or_batch, check_patterns, is_nested
 from .source_checks import check_overlaps, check_quality
-from .validation import check_counts, check_superposition, check_wires
+from .validation import check_superposition, check_wires
 
 
 class Preparation(Photonic, qml.operation.StatePrepBase, metaclass=SourceType):
@@ -35,10 +37,11 @@ class FockState(Preparation):
 
     The three qualities `indistinguishability`, `g2` and `brightness` are trainable, and a vector
     of two or more values is a batch. One that is traced or a batch is a parameter of the
-    operation, and any other is a hyperparameter.
+    operation, and any other is a hyperparameter. A batch of `occupations` is its last parameter.
 
     Args:
-        occupations: The number of photons on each wire, of shape (wires,).
+        occupations: The number of photons on each wire, of shape (wires,), or (batch, wires) for
+            a batch of inputs. Their totals may differ.
         wires: The wires.
         indistinguishability: The Hong-Ou-Mandel visibility V. A photon is in the common internal
             state with probability sqrt(V), and otherwise in one of its own.
@@ -48,6 +51,9 @@ class FockState(Preparation):
         overlaps: The Gram matrix <phi_i|phi_j> of the photons' internal states, which take the
             place of the common one. It has a row for each photon, in the order of `wires`, and may
             be complex. This must then be the only source of photons in the circuit.
+        among: All the inputs that may occur, of shape (inputs, wires). By default, those of the
+            batch. They decide the outcomes of `qml.probs`, so this keeps its length the same from
+            one batch to the next.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
@@ -71,11 +77,15 @@ class FockState(Preparation):
         g2: Tensor = 0.0,
         brightness: Tensor = 1.0,
         overlaps: ArrayLike | None = None,
+        among: ArrayLike | None = None,
     ) -> None:
         name = "FockState"
         wires = check_wires(name, wires)
-        counts = check_counts(name, "occupations", occupations, len(wires))
+        counts = check_pattern_or_batch(name, "occupations", occupations, len(wires))
         settings: dict[str, Hashable] = {"occupations": counts}
+        batch = []
+        if among is not None or is_nested(counts):  # PennyLane broadcasts only over parameters.
+            batch, settings = [np.array(counts)], {"among": _inputs(counts, among, len(wires))}
         driven: dict[str, Tensor] = {}
         for quality, given in zip(Quality._fields, (indistinguishability, g2, brightness)):
             value = check_quality(name, quality, given)
@@ -85,11 +95,16 @@ class FockState(Preparation):
                 settings[quality] = value
             if getattr(given, "requires_grad", False):
                 self.marked = True
+        if overlaps is not None and batch:
+            raise UnsupportedError(
+                f"{name}: `overlaps` has a row for each photon of one input, so it cannot be "
+                "combined with a batch of `occupations` or with `among`. Run one input at a time."
+            )
         if overlaps is not None:
-            settings["overlaps"] = check_overlaps(name, overlaps, sum(counts))
+            settings["overlaps"] = check_overlaps(name, overlaps, int(np.sum(counts)))
         if driven:
             settings["driven"] = tuple(driven)
-        self._set_up(tuple(driven.values()), wires, settings)
+        self._set_up((*driven.values(), *batch), wires, settings)
 
     def _set_up(
         self, values: Sequence[Tensor], wires: WiresLike, settings: Mapping[str, Hashable]
@@ -110,9 +125,11 @@ class FockState(Preparation):
     @property
     def ndim_params(self) -> tuple[int, ...]:
         """The number of axes of each parameter without a batch axis."""
-        return (0,) * self.num_params
+        return (0,) * len(self.driven) + (1,) * ("among" in self.hyperparameters)
 
     def label_details(self) -> list[str]:
+        if "among" in self.hyperparameters:
+            return [labels.batch(np.atleast_2d(self.data[-1]).tolist(), self.wires)]
         return [labels.per_wire(self.hyperparameters["occupations"], self.wires)]
 
     @property
@@ -123,7 +140,22 @@ class FockState(Preparation):
 
 @qml.ops.functions.bind_new_parameters.register
 def _bind_qualities(op: FockState, params: Sequence[Tensor]) -> FockState:
+    if among := op.hyperparameters.get("among"):
+        counts = check_pattern_or_batch(op.name, "occupations", params[-1], len(op.wires))
+        _inputs(counts, among, len(op.wires))
+        params = (*params[:-1], np.array(counts))
     return type(op)._unflatten(params, (op.wires, op.hyperparameters.items()))
+
+
+def _inputs(counts: ArrayLike, among: ArrayLike | None, length: int) -> tuple[Pattern, ...]:
+    """Return the distinct inputs that may occur, sorted, so that a shuffle changes no circuit."""
+    given = set(map(tuple, np.atleast_2d(counts).tolist()))
+    allowed = given if among is None else set(check_patterns("FockState", "among", among, length))
+    if stray := given - allowed:
+        raise FockgradError(
+            f"FockState: `occupations` holds {min(stray)}, which `among` lacks. Add it there."
+        )
+    return tuple(sorted(allowed))
 
 
 class FockSuperposition(Preparation):

@@ -52,8 +52,8 @@ def check_sampled(circuit: Circuit, quantities: Sequence[Quantity], platform: Pl
     name = platform.label
     if circuit.superpositions:
         raise UnsupportedError(
-            f"{name} samples, and Perceval's samplers take no FockSuperposition. Prepare it "
-            "with gates, or use an exact back end such as 'SLOS'."
+            f"{name} samples, and Perceval's samplers take no FockSuperposition or "
+            "FockEmbedding. Prepare it with gates, or use an exact back end such as 'SLOS'."
         )
     if SourceExport(circuit).tagged:
         raise UnsupportedError(

@@ -7,7 +7,6 @@ is used depends on the circuit, and on what is going to run it.
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from itertools import product
 from math import acos, pi, prod, sqrt
 from typing import TYPE_CHECKING, Literal
 
@@ -23,6 +22,7 @@ from ..model.arrays import FloatArray
 from ..model.circuit import Circuit
 from ..model.conditions import Condition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
+from ..model.samples import by_input
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 from .source_export import SourceExport
 
@@ -133,24 +133,26 @@ class Exporter:
         transmittance = self.transmittance(parameters) if self.lossy_source else 1.0
         return {"transmittance": transmittance, **source_noise}
 
-    def input_state(self) -> "pcvl.FockState | pcvl.StateVector":
-        """Return the state that the sources emit if they are ideal."""
+    def input_state(
+        self, parameters: FloatArray | None = None
+    ) -> "pcvl.FockState | pcvl.StateVector":
+        """Return the state that ideal sources emit. An embedding needs the `parameters`."""
         pcvl, sources = require("perceval", "perceval"), self.circuit.sources
 
-        def state(changed: dict[int, int]) -> object:
+        def state(photons: Sequence[int]) -> object:
             counts = [0] * self.n_modes
-            for k, source in enumerate(sources):
-                counts[self.place[source.mode]] = changed.get(k, source.photons)
+            for source, count in zip(sources, photons):
+                counts[self.place[source.mode]] = count
             return pcvl.FockState(counts)
 
         if self._inputs.tagged:
             return self._inputs.tagged_state(self.place, self.n_modes)
-        if not (groups := self.circuit.superpositions):
-            return state({})
+        if not self.circuit.superpositions:
+            return state(self.circuit.photons)
         vector = pcvl.StateVector()
-        for choice in product(*(terms for _, terms in groups)):
-            counts = {k: n for (ks, _), (ns, _) in zip(groups, choice) for k, n in zip(ks, ns)}
-            vector += pcvl.StateVector(state(counts)) * prod(value for _, value in choice)
+        for photons, amplitude in self.circuit.inputs(parameters):
+            if amplitude:
+                vector += pcvl.StateVector(state(photons)) * amplitude
         return vector
 
     def _transmission(self, step: Step, parameters: FloatArray) -> float:
@@ -226,7 +228,7 @@ class Exporter:
                 experiment.add(self.place[mode], perceval_detector(self.circuit.detectors[mode]))
         if noise := self.noise(parameters):
             experiment.noise = pcvl.NoiseModel(**noise)
-        experiment.with_input(self.input_state())
+        experiment.with_input(self.input_state(parameters))
         experiment.min_detected_photons_filter(0)
         return experiment
 
@@ -282,11 +284,12 @@ def to_perceval(qnode: qml.QNode) -> Callable[..., "pcvl.Experiment | list[pcvl.
 
     def wrapper(*args: object, **kwargs: object) -> "pcvl.Experiment | list[pcvl.Experiment]":
         lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
-        exporter = (FeedForwardExporter if lowered.circuit.feed_forward else Exporter)(
-            lowered.circuit
-        )
+        kind = FeedForwardExporter if lowered.circuit.feed_forward else Exporter
         vectors = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
-        experiments = [exporter.conditioned(parameters) for parameters in vectors]
+        exporters: dict[int, Exporter] = {}
+        for circuit, rows in by_input(lowered.circuit, vectors):
+            exporters |= dict.fromkeys(rows.tolist(), kind(circuit))
+        experiments = [exporters[k].conditioned(vector) for k, vector in enumerate(vectors)]
         return experiments if lowered.batch else experiments[0]
 
     return wrapper

@@ -126,7 +126,8 @@ def circuit(
         indices = {
             label: index
             for parameter in lowered.circuit.parameters
-            if not parameter.is_matrix and parameter.kind != "quality"
+            if not parameter.is_matrix
+            and parameter.kind not in ("quality", "amplitude", "occupation")
             for label, index in zip(parameter.labels(), parameter.indices)
         }
         planned = shifts or isinstance(cones, Integral)

@@ -195,11 +195,18 @@ class Painter:
         for members, _ in self.circuit.superpositions:
             superposed.update(members)
             self._lines("superposition", [[points[k] for k in members]], PURPLE, 1.2, 1.5)
+        fewest = {
+            k: min(column)
+            for batch in self.circuit.input_batches
+            for k, column in zip(batch.sources, zip(*batch.patterns))
+        }
         kinds: dict[tuple[str, str], list[Point]] = {}
         for k, source in enumerate(self.circuit.sources):
             kind, text = ("photons", RED), str(source.photons)
             if k in superposed:
                 kind, text = ("superposed photons", PURPLE), r"$\psi$"
+            elif fewest.get(k, source.photons) < source.photons:
+                kind, text = ("photons that vary by sample", "#b0762a"), "$n$"
             elif not source.ideal or self.circuit.overlaps:
                 kind = ("imperfect photons", "#c77c72")
             kinds.setdefault(kind, []).append(points[k])

@@ -69,8 +69,19 @@ class QualityPolynomial(LossPolynomial):
     """
 
 
+class AmplitudeForm(NamedTuple):
+    """The results, times the input's squared norm, are quadratic in a part of an amplitude."""
+
+    reason: str = "an amplitude: a Hermitian form, so each circuit counts with its squared norm"
+
+    @property
+    def varies(self) -> bool:
+        """Whether the results can depend on the amplitude at all."""
+        return True
+
+
 #: How the results can depend on one parameter.
-Spectrum = AngleSpectrum | LossPolynomial
+Spectrum = AngleSpectrum | LossPolynomial | AmplitudeForm
 
 
 _count_of = itemgetter(0)  # Of a `Bound`.
@@ -267,6 +278,9 @@ def spectra(
         indices: Positions of angles and transmissions in the parameter vector.
         reductions: Which of the `REDUCTIONS` to use.
     """
+    if amplitudes := {i for each in circuit.embeddings for i in each.indices}.intersection(indices):
+        rest = spectra(circuit, measurements, sorted(set(indices) - amplitudes), reductions)
+        return {index: AmplitudeForm() if index in amplitudes else rest[index] for index in indices}
     if circuit.feed_forward:
         return _of_branches(circuit, measurements, indices, reductions)
     bounds = _Bounds(circuit, measurements, reductions)
@@ -298,4 +312,5 @@ def unreduced_circuits(circuit: Circuit, indices: Sequence[int]) -> int:
     qualities = (p for index, p in _qualities(circuit).items() if index in indices)
     # With second photons, the polynomial of a brightness has twice the degree.
     nodes = (_photons_with(circuit, p) * (1 + (p.name == "brightness")) + 1 for p in qualities)
-    return sum(counts) + sum(nodes) if top else 0
+    amplitudes = sum(index in each.indices for each in circuit.embeddings for index in indices)
+    return (sum(counts) + sum(nodes) if top else 0) + 2 * amplitudes

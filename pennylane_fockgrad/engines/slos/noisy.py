@@ -10,6 +10,7 @@ branches share their amplitudes on the way down, and on the way back they are ad
 distinguishable photon.
 """
 
+import copy
 from functools import cached_property
 from math import inf, lgamma
 
@@ -17,8 +18,16 @@ import numpy as np
 
 from ...errors import LimitError
 from ...model import basis
+from ...model.arrays import FloatArray
 from ...model.circuit import Circuit
-from ...model.features import FOCK_SOURCES, LINEAR_OPTICS, READOUT, SOURCE_QUALITY, SUPERPOSITIONS
+from ...model.features import (
+    EMBEDDINGS,
+    FOCK_SOURCES,
+    LINEAR_OPTICS,
+    READOUT,
+    SOURCE_QUALITY,
+    SUPERPOSITIONS,
+)
 from ..base import Cost, Solver, Vjp
 from ..kernels.polynomial import Moves, capped_moves
 from .noisy_pass import NoisyPass
@@ -31,8 +40,10 @@ class NoisySlos(Solver):
     """The distribution on the measured modes, jointly with the heralds' success."""
 
     name = "slos"
-    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | SUPERPOSITIONS | READOUT
+    knows = LINEAR_OPTICS | FOCK_SOURCES | SOURCE_QUALITY | SUPERPOSITIONS | EMBEDDINGS | READOUT
     reads_loss = True
+    parameters: FloatArray  # The copies that `at` makes have these two.
+    parameters_bar: FloatArray | None
 
     def __init__(self, circuit: Circuit, read: tuple[int, ...], full_rank: bool) -> None:
         """Lay out the registers. `full_rank` keeps a loss mode for every source, for its slope."""
@@ -67,6 +78,14 @@ class NoisySlos(Solver):
     @classmethod
     def on_modes(cls, circuit: Circuit, read: tuple[int, ...], trains_loss: bool) -> Solver | None:
         return cls(circuit, read, full_rank=trains_loss)
+
+    def at(self, parameters: FloatArray, parameters_bar: FloatArray | None = None) -> Solver:
+        if not self.circuit.embeddings:
+            return self
+        solver = copy.copy(self)
+        solver.herald_moves = self.herald_moves  # So that they are worked out only once.
+        solver.parameters, solver.parameters_bar = parameters, parameters_bar
+        return solver
 
     def _size(self) -> float:
         return sum(
@@ -119,7 +138,12 @@ class NoisySlos(Solver):
         classical = np.cumsum(self._layers(0)[1], axis=0)
         waiting = sum(circuit.photons[s] for s in self.noisy)
         ideal, last = sum(circuit.photons) - waiting, len(adding) - 1
-        work = circuit.n_inputs * adding[:ideal].sum(axis=0)
+        layers = adding[:ideal]
+        copies = np.full(len(layers), circuit.n_inputs)
+        if circuit.embeddings:  # Terms share a state if the photons still to come are the same.
+            rest = [min(ideal, circuit.emitted[0]) - held for held in range(len(layers))]
+            copies = np.minimum(copies, [basis.size(len(circuit.photons) + 1, n) for n in rest])
+        work = copies @ layers
         branches = np.zeros(ideal + 1)  # How many branches hold each number of photons.
         branches[ideal] = 1
         # The second photons of a dim source join each branch, and not only the final result.

@@ -12,6 +12,7 @@ from ..base import embed
 from ..dilation import dilate, unseen_rows
 from ..kernels.polynomial import Node, Trace, sector_moves
 from .amplitudes import photon_order
+from .embedded import Photon, horner_order, input_amplitudes, input_vjp
 
 if TYPE_CHECKING:
     from .noisy import NoisySlos
@@ -62,8 +63,15 @@ class NoisyPass:
             state[split] = Node(np.zeros(shape, dtype))
         return state[split]
 
-    def _raise(self, old: State, forms: list[Node], source: int, weights: np.ndarray) -> State:
-        solver, new = self.solver, State()
+    def _raise(
+        self,
+        old: State,
+        forms: list[Node],
+        source: int,
+        weights: np.ndarray,
+        onto: State | None = None,
+    ) -> State:
+        solver, new = self.solver, State() if onto is None else onto
         for axis, forms_of_axis in enumerate(forms):
             form = self._of(forms_of_axis, source)
             for split, node in old.items() if form.value.size else ():
@@ -85,8 +93,8 @@ class NoisyPass:
         for split, node in old.items() if scale else ():
             self.trace.add(self.block(new, split, node.value.dtype), node, scale, factor)
 
-    def _photon(self, state: State, source: int, already: int) -> State:
-        return self._raise(state, self.columns, source, self.roots / sqrt(already + 1))
+    def _photon(self, state: State, source: int, already: int, onto: State | None = None) -> State:
+        return self._raise(state, self.columns, source, self.roots / sqrt(already + 1), onto)
 
     def _add_distinguishable(self, old: State, source: int, probability: float) -> State:
         """Add one distinguishable photon from `source`, and weigh the result by `probability`."""
@@ -97,8 +105,26 @@ class NoisyPass:
             self._add(new, old, probability, self._of(self.unseen, source))
         return new
 
+    def _embedded_photons(self) -> State:
+        """Do `ideal_photons` for amplitudes that are parameters. `embedded.py` gives the method."""
+        amplitudes = input_amplitudes(self.circuit, self.solver.parameters)
+        self.inputs = self._by_source(amplitudes[:, None])
+        # `sums[k]` still lacks the photons `path[:k]`.
+        sums, path = [State()], list[Photon]()
+        for photons, term in [*horner_order(self.circuit, tuple(self.solver.noisy)), ((), -1)]:
+            while tuple(path) != photons[: len(path)]:
+                self._photon(sums.pop(), *path.pop(), onto=sums[-1])
+            if term >= 0:
+                sums += [State() for _ in photons[len(path) :]]
+                path, own = list(photons), self._of(self.inputs, term)
+                shape = len(self.T), 1, 1, 1
+                sums[-1][0, 0, 0] = Node(own.value.reshape(shape), own.cotangent().reshape(shape))
+        return sums[0]
+
     def ideal_photons(self) -> State:
         """Return the amplitudes of the photons that always interfere."""
+        if self.circuit.embeddings:
+            return self._embedded_photons()
         total = State()
         for photons, amplitude in self.circuit.inputs():
             counts = [0 if s in self.solver.noisy else n for s, n in enumerate(photons)]
@@ -172,6 +198,9 @@ class NoisyPass:
         """Return the cotangent of T, once the last nodes have theirs."""
         self.trace.reverse()
         solver, T = self.solver, self.T
+        if self.circuit.embeddings and solver.parameters_bar is not None:
+            inputs_bar = self.inputs.cotangent()[..., 0].T
+            solver.parameters_bar += input_vjp(self.circuit, solver.parameters, inputs_bar)
 
         def joined(*nodes: Node) -> np.ndarray:
             return np.concatenate([node.cotangent() for node in nodes], axis=2).transpose(1, 2, 0)

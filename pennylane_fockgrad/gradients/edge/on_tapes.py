@@ -20,7 +20,7 @@ from ...ops.detection import Detection, Herald
 from ...ops.gates import Beamsplitter
 from ...ops.loss import Loss
 from ...ops.measure import Measure
-from ...ops.states import FockState, FockSuperposition
+from ...ops.states import Preparation
 from ...recording import unrecorded
 from ...tensors import Tensor, framework_of
 from ..request import PlanRequest
@@ -50,7 +50,7 @@ def _outside(
     kinds: tuple[type, ...]
     if geometry.edge == "source":
         measured = next((k for k, op in enumerate(operations) if isinstance(op, Measure)), None)
-        kinds, span = (FockState, FockSuperposition), range(len(operations))[:barrier][:measured]
+        kinds, span = (Preparation,), range(len(operations))[:barrier][:measured]
     else:
         kinds, span = (
             (Detection, Herald),

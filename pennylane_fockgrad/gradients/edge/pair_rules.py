@@ -81,6 +81,12 @@ class SourceRules:
             source.mode: (source._replace(mode=0), geometry.outer_losses[source.mode])
             for source in circuit.sources
         }
+        # Sources of a batch of inputs can be swapped only if they agree in every sample.
+        self._samples = {
+            circuit.sources[source].mode: (number, column)
+            for number, batch in enumerate(circuit.input_batches)
+            for source, column in zip(batch.sources, zip(*batch.patterns))
+        }
         self.active = mask_of(list(self._photons))
         self._overlaps = np.array(circuit.overlaps)
         self._origins = np.repeat([source.mode for source in circuit.sources], circuit.photons)
@@ -100,6 +106,7 @@ class SourceRules:
     def rule(self, first: int, second: int) -> PairRule:
         photons = self._photons.get(first, 0) + self._photons.get(second, 0)
         symmetric = self._inputs.get(first) == self._inputs.get(second)
+        symmetric &= self._samples.get(first) == self._samples.get(second)
         symmetric = symmetric and self._same_overlaps(first, second)
         return pair_rule(int(min(photons, self._degree)), symmetric)
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import FockgradError
 from ...model.arrays import FloatArray, IntArray
 from ...model.circuit import Circuit
-from ...spectrum.frequencies import LossPolynomial, QualityPolynomial
+from ...spectrum.frequencies import AmplitudeForm, AngleSpectrum, LossPolynomial, QualityPolynomial
 from ..request import PlanRequest
 from ..shift.stencil import Stencil, Stencils
 from ..shots import spend_gradient_budget
@@ -167,8 +167,8 @@ class Scheme:
         """Fill `probed` and return the probes, given the gate shifts that they compete with."""
         edges, groups = self._options.edges, defaultdict(list)
         for index in self.indices:
-            is_loss = isinstance(self._spectra.get(index), LossPolynomial)
-            if index in self._matrices or (index in stencils and not is_loss):
+            is_angle = isinstance(self._spectra.get(index), AngleSpectrum)
+            if index in self._matrices or (index in stencils and is_angle):
                 cones = tuple(
                     None
                     if self._obstacle(edge, index)
@@ -206,6 +206,8 @@ class Scheme:
             return "no probe changes a source"
         if isinstance(self._spectra.get(index), LossPolynomial):
             return "no probe moves a transmission"
+        if isinstance(self._spectra.get(index), AmplitudeForm):
+            return "no probe moves an amplitude"
         reasons = {
             edge: self._obstacle(edge, index) or "probes would take no fewer circuits"
             for edge in self._options.edges

@@ -17,7 +17,7 @@ from ...tensors import is_traced
 from ...transforms import NamedTransform
 from ..shift.on_tapes import ShiftedTapes
 from ..shift.qnode_jacobian import transform_qnode
-from ..shift.scalar_tapes import TransformedTapes, native_tape, scalar_tapes
+from ..shift.scalar_tapes import TransformedTapes, has_fixed_features, native_tape, scalar_tapes
 from ..shift.transform import gradient_tapes
 from .on_tapes import ProbedTapes
 from .options import EdgeOptions, EdgeShiftOptions
@@ -36,7 +36,7 @@ def _trains_matrix(tape: QuantumScript) -> bool:
 
 def _probes_as_tapes(tape: QuantumScript) -> bool:
     """Say whether tapes can probe this one. If not, a QNode leaves the probes to its device."""
-    return not (_is_traced(tape) or _trains_matrix(native_tape(tape)))
+    return has_fixed_features(tape) and not (_is_traced(tape) or _trains_matrix(native_tape(tape)))
 
 
 @partial(

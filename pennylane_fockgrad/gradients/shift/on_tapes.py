@@ -28,7 +28,7 @@ from ...tensors import (
     to_double,
     to_numpy,
 )
-from ..checks import check_shifted_means
+from ..checks import check_scalar, check_shifted_means
 from ..options import Options
 from ..request import PlanRequest, known_parameters
 from .chain_rule import ChainRule
@@ -89,6 +89,9 @@ class ShiftedTapes:
             tensors={index: self.lowered.values[k] for index, k in tape_index.items()},
         )
         _check_qualities(self.lowered, self.stencils.indices)
+        for parameter in self.lowered.circuit.parameters if self.lowered.circuit.embeddings else ():
+            if not set(parameter.indices).isdisjoint(self.stencils.indices):
+                check_scalar(parameter)
         self.tape_indices = [tape_index[index] for index in self.stencils.indices]
         check_reflectivities(self.lowered.circuit, self.parameters, self.stencils.indices)
         self.chain_rule = ChainRule(tape, self.lowered)
@@ -210,4 +213,5 @@ class ShiftedTapes:
         kinds = self.chain_rule.kinds
         if results:
             return [qml.math.zeros_like(value) for value in results[0][: len(kinds)]]
-        return [np.zeros(self.lowered.batch or ()) for _ in kinds]
+        sizes = (len(each.choices) or self.lowered.batch for each in self.lowered.measurements)
+        return [np.zeros(size or ()) for size in sizes]

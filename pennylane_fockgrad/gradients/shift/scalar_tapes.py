@@ -14,8 +14,11 @@ from pennylane.tape import QuantumScript
 
 from ...lowering.freeze import frozen_tape
 from ...lowering.native import base_of, native, under_condition
+from ...lowering.pattern_batches import measurement_of_sample
 from ...ops.base import Photonic
+from ...ops.embedding import FockEmbedding
 from ...ops.observables import parts_of
+from ...ops.states import FockState
 from ...recording import unrecorded
 from ...tensors import ResultTree, is_traced, shape_of, stack_trees
 from ...torch_capture import uncompiled
@@ -71,6 +74,14 @@ def _inherit(op: Operator, flags: list[bool], parts: Sequence[Operator]) -> Iter
             yield part, [any(flags) and not (ours and type(v) is float) for v in part.data]
 
 
+def _without_occupations(flagged: Flagged) -> Flagged:
+    """Mark the photons of a batch of inputs as fixed, since a bare tape trains every parameter."""
+    op, flags = flagged
+    base, _ = base_of(op)
+    is_batch = isinstance(base, FockState) and "among" in base.hyperparameters
+    return (op, [*flags[:-1], False]) if is_batch else flagged
+
+
 def _rewrite(
     tape: QuantumScript, rewrite: Callable[[Operator, list[bool]], Sequence[Operator]]
 ) -> QuantumScript:
@@ -81,7 +92,7 @@ def _rewrite(
     positions = count()
     with unrecorded():
         for op, flags in operations:
-            parts = list(_inherit(op, flags, rewrite(op, flags)))
+            parts = list(map(_without_occupations, _inherit(op, flags, rewrite(op, flags))))
             gates += [part for part, _ in parts]
             found = [[k for flag, k in zip(marks, positions) if flag] for _, marks in parts]
             inverted = len(parts) > 1 and base_of(op)[1]
@@ -129,7 +140,17 @@ def _sample(tape: QuantumScript, index: int) -> QuantumScript:
         data = [value[index] if flag else value for value, flag in zip(op.data, batched)]
         return [qml.ops.functions.bind_new_parameters(op, data)]
 
-    return _rewrite(tape, pick)
+    measurements = [measurement_of_sample(m, index, tape.batch_size) for m in tape.measurements]
+    own = QuantumScript(tape.operations, measurements, tape.shots, tape.trainable_params)
+    return _rewrite(own, pick)
+
+
+def has_fixed_features(tape: QuantumScript) -> bool:
+    """Say whether no `FockEmbedding` is trainable, so that tapes can shift all that is."""
+    operations, _ = _flagged(native_tape(tape))
+    return not any(
+        any(flags) and isinstance(base_of(op)[0], FockEmbedding) for op, flags in operations
+    )
 
 
 def trains_batch(tape: QuantumScript) -> bool:

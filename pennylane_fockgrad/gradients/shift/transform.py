@@ -20,7 +20,7 @@ from ...transforms import NamedTransform
 from ..options import Options, ShiftOptions
 from .on_tapes import ShiftedTapes
 from .qnode_jacobian import transform_qnode
-from .scalar_tapes import TransformedTapes, scalar_tapes
+from .scalar_tapes import TransformedTapes, has_fixed_features, scalar_tapes
 
 
 def _power(op: qml.operation.Operator, index: int) -> int:
@@ -151,4 +151,4 @@ def gpsr(tape: qml.tape.QuantumScript, **options: Unpack[ShiftOptions]) -> Trans
     return gradient_tapes(ShiftedTapes(tape, Options.parse(options)))
 
 
-gpsr.custom_qnode_transform(transform_qnode)
+gpsr.custom_qnode_transform(partial(transform_qnode, takes=has_fixed_features))

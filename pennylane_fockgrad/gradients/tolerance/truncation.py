@@ -79,6 +79,8 @@ def _obstacle(request: PlanRequest, parameters: FloatArray) -> str | None:
         return "the observable's range grows with the photons"
     if circuit.superpositions:
         return "no bound is proved for a superposed input"
+    if circuit.input_batches:
+        return "no bound is proved for a batch of inputs"
     if unknown := features_of(circuit, ()) - _PROVED:
         return f"no bound is proved with {describe(unknown)}"
     if not np.isfinite(parameters).all():
