@@ -9,6 +9,7 @@ from importlib.metadata import version as _version
 
 from . import plot
 from .devices.saved_models import register_moved_modules as _register_moved_modules
+from .dualrail.observable import DualRail
 from .dualrail.transform import dual_rail
 from .errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
 from .gradients.curves import derivative, fourier_series
@@ -51,6 +52,7 @@ __all__ = [
     "BoseObservable",
     "Coupler",
     "DiagonalObservable",
+    "DualRail",
     "FockEmbedding",
     "FockProjector",
     "FockState",

@@ -36,6 +36,7 @@ from ..model.circuit import Circuit
 from ..model.inputs import normalised
 from ..model.limits import limits
 from ..model.quantities import SUCCESS
+from ..ops.bases import find_rotated, split_bases, unrotated
 from ..ops.measure import Measure, qubit_treatment
 from ..readout.outcomes import check_listing
 from ..recording import unrecorded
@@ -190,7 +191,7 @@ class PhotonicDevice(Device):
 
     def check_limits(self, tape: QuantumScript) -> None:
         """Refuse a tape that is beyond the limits, before anyone builds its shifted copies."""
-        (function,) = self._functions([tape], _NO_GRADIENT)
+        (function,) = self._functions([unrotated(tape)], _NO_GRADIENT)
         function.specs()
 
     def _outputs(
@@ -224,6 +225,10 @@ class PhotonicDevice(Device):
         if isinstance(circuits, QuantumScript):
             return self.execute([circuits], execution_config)[0]
         refuse_torch_tracing()
+        if any(find_rotated(tape) is not None for tape in circuits):
+            parts = list(map(split_bases, circuits))
+            supply = iter(self.execute([t for part in parts for t in part.tapes], execution_config))
+            return tuple(part.combine([next(supply) for _ in part.tapes]) for part in parts)
         config = execution_config or ExecutionConfig(gradient_method=Best.names[0])
         config = self.setup_execution_config(config)
         method, mode = config.device_options.get("method", _NO_GRADIENT), postselect_mode(config)

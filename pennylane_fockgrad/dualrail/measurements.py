@@ -28,16 +28,19 @@ from pennylane.measurements import (
 )
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
+from pennylane.tape import QuantumScript
+from pennylane.typing import PostprocessingFn, ResultBatch
 
 from ..errors import FockgradError, UnsupportedError
 from ..model.arrays import Pattern
 from ..ops.base import Photonic
 from ..ops.measurements import SuccessProbability
 from ..ops.observables import DiagonalObservable, Parity, parts_of
-from ..tensors import ResultTree, Tensor, is_traced, to_numpy
+from ..recording import unrecorded
+from ..tensors import ResultTree, Tensor, is_traced, to_numpy, unwrap_single
 from . import paulis
 from .decompose import is_numpy_constant
-from .gates import HADAMARD, OpticsBuilder
+from .gates import HADAMARD
 
 #: The 2 x 2 matrix in front of each qubit's detectors.
 Rotations: TypeAlias = dict[Hashable, np.ndarray]
@@ -49,7 +52,7 @@ SettingResults: TypeAlias = Sequence[Sequence[Tensor]]
 Extractor: TypeAlias = Callable[[SettingResults], ResultTree]
 
 NO_ROTATION = np.eye(2)
-_PAULI_ROTATIONS = {"X": HADAMARD, "Y": HADAMARD @ np.diag([1, -1j]), "Z": NO_ROTATION}
+PAULI_ROTATIONS = {"X": HADAMARD, "Y": HADAMARD @ np.diag([1, -1j]), "Z": NO_ROTATION}
 _OF_DENSITY_MATRIX = (DensityMatrixMP, PurityMP, VnEntropyMP, MutualInfoMP)
 _MOMENTS = (ExpectationMP, VarianceMP)
 
@@ -97,17 +100,18 @@ def _on_positions(measurement: MeasurementProcess, wires: Sequence[Hashable]) ->
     return measurement.map_wires({wire: k for k, wire in enumerate(wires)})
 
 
-def _is_photonic(op: Operator) -> bool:
-    return isinstance(op, Photonic) or any(map(_is_photonic, parts_of(op)))
+def is_photonic(op: Operator) -> bool:
+    """Say whether any part of `op` acts on optical modes."""
+    return isinstance(op, Photonic) or any(map(is_photonic, parts_of(op)))
 
 
-def _has_local_eigenbasis(observable: Operator) -> bool:
+def has_local_eigenbasis(observable: Operator) -> bool:
     """Say whether `observable` is a constant that one-qubit gates are sure to diagonalise."""
     if not all(map(is_numpy_constant, observable.data)) or not observable.has_diagonalizing_gates:
         return False
     if isinstance(observable, qml.ops.Prod):
         return not observable.has_overlapping_wires and all(
-            map(_has_local_eigenbasis, observable.operands)
+            map(has_local_eigenbasis, observable.operands)
         )
     on_bits = observable.name == "Projector" and len(observable.data[0]) == len(observable.wires)
     return on_bits or (len(observable.wires) == 1 and observable.name == "Hadamard")
@@ -138,13 +142,20 @@ class MeasurementGrouper:
     results to the functions that `add` returned.
 
     Args:
-        optics: The circuit that precedes the measurements.
+        rails: The two wires of each qubit.
         shots: Whether the tape has finite shots.
+        mixed: Whether the photons may be in a mixed state, which has no amplitudes.
         trainable: Whether any of its gates has a trainable parameter.
     """
 
-    def __init__(self, optics: OpticsBuilder, shots: bool, trainable: bool) -> None:
-        self.rails, self.mixed, self.shots = optics.rails, optics.noise.makes_mixed_state, shots
+    def __init__(
+        self,
+        rails: Mapping[Hashable, Sequence[Hashable]],
+        shots: bool,
+        mixed: bool,
+        trainable: bool = False,
+    ) -> None:
+        self.rails, self.mixed, self.shots = rails, mixed, shots
         self.settings: list[MeasurementSetting] = []
         # Amplitudes take one circuit where counts take 3^wires, but have no shift rule.
         self._max_tomography_wires = np.inf if self.mixed or shots else 4 if trainable else 1
@@ -166,6 +177,10 @@ class MeasurementGrouper:
     def _wires(self, measurement: MeasurementProcess) -> list[Hashable]:
         return measurement.wires.tolist() or list(self.rails)
 
+    def _identity(self) -> Operator:
+        """Return the photonic identity, on a wire that the circuit has."""
+        return qml.Identity([next(iter(self.rails.values()))[0]])
+
     def _eigenbasis(self, measurement: MeasurementProcess) -> int:
         """Return the index of a setting in which the measured bits label the eigenvalues."""
         gates = [] if measurement.obs is None else measurement.obs.diagonalizing_gates()
@@ -180,10 +195,10 @@ class MeasurementGrouper:
     def _parity(self, word: PauliWord) -> tuple[int, Operator]:
         """Return the index of a setting for a Pauli word, and its photonic observable there."""
         index = self._setting_for(
-            {qubit: _PAULI_ROTATIONS[letter] for qubit, letter in word.items()}
+            {qubit: PAULI_ROTATIONS[letter] for qubit, letter in word.items()}
         )
         ones = [self.rails[qubit][1] for qubit in word]
-        return index, Parity(ones) if ones else qml.Identity(0)
+        return index, Parity(ones) if ones else self._identity()
 
     def _grouped(self, terms: paulis.PauliSum) -> dict[int, Operator]:
         """Split a sum into photonic observables, by the index of the setting that measures each."""
@@ -192,7 +207,7 @@ class MeasurementGrouper:
             index, parity = self._parity(word)
             groups.setdefault(index, []).append(qml.s_prod(terms[word], parity))
         if not groups:
-            return {self._setting_for({}): qml.s_prod(0.0, qml.Identity(0))}
+            return {self._setting_for({}): qml.s_prod(0.0, self._identity())}
         return {k: qml.sum(*parts) if len(parts) > 1 else parts[0] for k, parts in groups.items()}
 
     def _mean(self, groups: dict[int, Operator]) -> Extractor:
@@ -205,7 +220,7 @@ class MeasurementGrouper:
         observable, wires = measurement.obs, self._wires(measurement)
         variance = isinstance(measurement, VarianceMP)
         if observable is None or (
-            observable.pauli_rep is None and _has_local_eigenbasis(observable)
+            observable.pauli_rep is None and has_local_eigenbasis(observable)
         ):
             patterns = (sum(each, ()) for each in product([(1, 0), (0, 1)], repeat=len(wires)))
             eigenvalues = to_numpy(measurement.eigvals()).tolist()
@@ -302,7 +317,7 @@ class MeasurementGrouper:
         """Make room for one qubit measurement, and return the function that gives its result."""
         if isinstance(measurement, SuccessProbability):
             return self._request(self._setting_for({}), measurement)
-        if measurement.obs is not None and _is_photonic(measurement.obs):
+        if measurement.obs is not None and is_photonic(measurement.obs):
             raise _refusal(measurement, "photonic. Measure qubit observables, such as `qml.Z`.")
         if isinstance(measurement, _MOMENTS):
             return self._moment(measurement)
@@ -326,3 +341,24 @@ class MeasurementGrouper:
         ):
             return self._from_tomography(measurement)
         return self._from_amplitudes(measurement)
+
+
+def postprocessing(
+    tape: QuantumScript, settings: Sequence[MeasurementSetting], extractors: Sequence[Extractor]
+) -> PostprocessingFn:
+    """Return the function from the result of each setting's circuit to that of `tape`."""
+
+    def one_shot_entry(results: ResultBatch) -> ResultTree:
+        listed = [r if len(s.measurements) > 1 else (r,) for r, s in zip(results, settings)]
+        return unwrap_single([extract(listed) for extract in extractors])
+
+    def postprocess(results: ResultBatch) -> ResultTree:
+        with unrecorded():
+            partitioned = tape.shots.has_partitioned_shots
+            return (
+                tuple(map(one_shot_entry, zip(*results)))
+                if partitioned
+                else one_shot_entry(results)
+            )
+
+    return postprocess

@@ -18,12 +18,12 @@ from ..lowering.freeze import frozen_measurement
 from ..ops.detection import RepeatUntilSuccess
 from ..ops.validation import check_wires
 from ..recording import unrecorded
-from ..tensors import ResultTree, unwrap_single
+from ..tensors import ResultTree
 from ..torch_capture import uncompiled
 from ..transforms import NamedTransform
 from .decompose import has_array_parameter, is_trainable
 from .gates import Noise, OpticsBuilder
-from .measurements import NO_ROTATION, MeasurementGrouper, MeasurementSetting
+from .measurements import NO_ROTATION, MeasurementGrouper, MeasurementSetting, postprocessing
 
 #: What a PennyLane transform returns: tapes, and the function that combines their results.
 TapesAndPostprocessing: TypeAlias = tuple[list[QuantumScript], PostprocessingFn]
@@ -92,23 +92,10 @@ def _encode_one(
     optics = OpticsBuilder(qubits, noise)
     optics.apply(tape.operations)
     trainable = any(is_trainable(v) for op in tape.operations for v in op.data)
-    grouper = MeasurementGrouper(optics, bool(tape.shots), trainable)
+    grouper = MeasurementGrouper(optics.rails, bool(tape.shots), noise.makes_mixed_state, trainable)
     extractors = [grouper.add(measurement) for measurement in tape.measurements]
     settings = grouper.settings or [MeasurementSetting()]
-
-    def one_shot_entry(results: ResultBatch) -> ResultTree:
-        listed = [r if len(s.measurements) > 1 else (r,) for r, s in zip(results, settings)]
-        return unwrap_single([extract(listed) for extract in extractors])
-
-    def postprocess(results: ResultBatch) -> ResultTree:
-        with unrecorded():
-            partitioned = tape.shots.has_partitioned_shots
-            return (
-                tuple(map(one_shot_entry, zip(*results)))
-                if partitioned
-                else one_shot_entry(results)
-            )
-
+    postprocess = postprocessing(tape, settings, extractors)
     return [_photonic_tape(tape, optics, setting) for setting in settings], postprocess
 
 

@@ -105,6 +105,13 @@ class GradientCost:
     ) -> None:
         self._method, self._request = method, request
         self._parameters, self._kept_shares = parameters, kept_shares
+        self._others: Sequence[GradientCost] = ()
+
+    def joined(self, others: Sequence["GradientCost"]) -> "GradientCost":
+        """Return the cost of this gradient together with `others` on the same device."""
+        whole = GradientCost(self._method, self._request, self._parameters, self._kept_shares)
+        whole._others = (*self._others, *others)
+        return whole
 
     @cached_property
     def _runs(self) -> list[_Run]:
@@ -115,7 +122,7 @@ class GradientCost:
             request = GradientRequest(**given, axes=axes, quantities=(), backend=_NoBackend())
         point = _Rehearsal(request, self._parameters)
         self._method.jacobian(replace(request, quantities=(SUCCESS,), backend=_NoBackend()), point)
-        return point.runs
+        return point.runs + [run for other in self._others for run in other._runs]
 
     @property
     def circuits(self) -> int:

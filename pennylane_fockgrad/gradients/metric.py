@@ -31,6 +31,7 @@ from ..model.features import (
     describe,
     features_of,
 )
+from ..ops.bases import unrotated
 from ..tensors import ResultTree, Tensor, framework_of, is_traced, to_numpy, unwrap_single
 from .edge.generators import source_columns, source_generators
 
@@ -259,7 +260,7 @@ def metric_tensor(
     def wrapper(*args: Tensor, **kwargs: object) -> ResultTree:
         def motion_at(place: int, value: Tensor) -> _Motion:
             tape = record(qnode, (*args[:place], value, *args[place + 1 :]), kwargs)
-            return _Motion.of(lower(tape, qnode.device.wires))
+            return _Motion.of(lower(unrotated(tape), qnode.device.wires))
 
         places = _trainable(args, argnums)
         if "jax" in map(framework_of, args):  # One framework must trace all the gates.

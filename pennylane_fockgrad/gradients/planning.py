@@ -10,12 +10,15 @@ import pennylane as qml
 from ..lowering.lower import lower
 from ..lowering.record import check_qnode
 from ..lowering.trainable import record_trainable
+from ..ops.bases import find_rotated, split_bases
 from .base import JacobianMethod
+from .bases import BasesPlan, with_marked_coefficients
 from .cost import GradientCost, KeptShares
 from .method import planning_method
 from .options import ShiftOptions
 from .plan import ShiftPlan
 from .request import PlanRequest, known_parameters
+from .shift.method import coefficient_entry
 from .shift.scalar_tapes import native_tape
 
 
@@ -33,6 +36,12 @@ def plan_tape(
 ) -> ShiftPlan:
     """Return `method`'s plan for the trainable parameters of `tape`, on a device's `wires`."""
     tape = native_tape(tape)
+    if find_rotated(tape) is not None:
+        tape, coefficients = with_marked_coefficients(tape)
+        plan = BasesPlan.of(
+            [plan_tape(each, wires, method, kept_shares) for each in split_bases(tape).tapes]
+        )
+        return replace(plan, entries=(*plan.entries, *map(coefficient_entry, coefficients)))
     lowered = lower(tape, wires)
     request = PlanRequest.of(lowered, tape.trainable_params, list(tape.shots))
     parameters = known_parameters(lowered)

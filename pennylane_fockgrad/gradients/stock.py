@@ -14,6 +14,7 @@ from pennylane.transforms.core import Transform
 from ..errors import FockgradError, UnsupportedError
 from ..lowering.freeze import frozen_tape
 from ..lowering.lower import lower
+from ..ops.bases import unrotated
 from ..recording import unrecorded
 from ..tensors import to_double
 from ..torch_capture import uncompiled
@@ -71,7 +72,7 @@ def _on_frozen_qubits(stock: Transform) -> Transform:
 def _without_validation(stock: Transform, carriers: Carriers) -> Transform:
     @uncompiled
     def transform(tape: qml.tape.QuantumScript, **options: object) -> TransformedTapes:
-        parameters = lower(tape).circuit.parameters if carriers == "modes" else ()
+        parameters = lower(unrotated(tape)).circuit.parameters if carriers == "modes" else ()
         for index in tape.trainable_params:
             if index < len(parameters):
                 check_shiftable(parameters[index])

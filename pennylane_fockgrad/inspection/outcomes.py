@@ -17,6 +17,7 @@ from ..lowering.record import check_qnode, record
 from ..model.arrays import Pattern
 from ..model.circuit import Circuit
 from ..model.limits import limits
+from ..ops.bases import unrotated
 from ..readout.outcomes import Outcomes, check_listing
 
 #: The outcomes of one measurement, or None if it has none.
@@ -67,7 +68,7 @@ def outcomes(qnode: qml.QNode) -> Callable[..., Labels | list[Labels]]:
     qnode = check_qnode("outcomes", qnode)
 
     def wrapper(*args: object, **kwargs: object) -> Labels | list[Labels]:
-        tape = record(qnode, args, kwargs)
+        tape = unrotated(record(qnode, args, kwargs))
         lowered = lower(tape, qnode.device.wires)
         max_memory = getattr(qnode.device, "max_memory", None) or limits(None, 1).memory
         found = [

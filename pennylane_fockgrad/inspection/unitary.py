@@ -20,6 +20,7 @@ from ..lowering.record import check_qnode, record
 from ..model.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from ..model.circuit import Circuit
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, Step
+from ..ops.bases import unrotated
 from ..ops.rounding import nearest_unitary
 from ..tensors import Tensor, is_traced, to_double, to_numpy
 
@@ -196,7 +197,7 @@ def unitary(qnode: qml.QNode) -> Callable[..., Tensor]:
     qnode = check_qnode("unitary", qnode)
 
     def wrapper(*args: object, **kwargs: object) -> Tensor:
-        lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
+        lowered = lower(unrotated(record(qnode, args, kwargs)), qnode.device.wires)
         if lowered.circuit.feed_forward and lowered.circuit.feed_forward.guards:
             raise FockgradError(
                 "unitary: `qnode` has gates under `qml.cond`, so its matrix differs from run to "

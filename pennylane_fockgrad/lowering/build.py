@@ -19,6 +19,7 @@ from ..model.reach import advance, classify_loss
 from ..model.sources import Source, SourceSuperposition
 from ..model.steps import HERALD, LOSS, PHASE, SOURCE, Step
 from ..ops.base import Gate, Photonic, check_steps
+from ..ops.bases import BasisChange
 from ..ops.detection import Detection, Herald, PostSelection, RepeatUntilSuccess
 from ..ops.embedding import FockEmbedding
 from ..ops.states import FockState, FockSuperposition
@@ -80,7 +81,8 @@ class Builder:
         if op.param_kind == "transmission":
             self.check_not_detected(op)
         modes = self.modes(op)
-        if late := [self.wires[mode] for mode in modes if mode in self.detected]:
+        late = [self.wires[mode] for mode in modes if mode in self.detected]
+        if late and not isinstance(op, BasisChange):
             name, _ = self.wire_detectors.get(late[0], ("measurement", None))
             raise WiresError(
                 f"{op.name}: `wires` {late} are already detected by a {name}. "

@@ -89,6 +89,7 @@ def refusal(op: Operator) -> UnsupportedError:
     else:
         reason = (
             "wires are optical modes here, not qubits. Use this package's gates and observables; "
-            "for a qubit circuit, use `fg.dual_rail` or the device 'fockgrad.dualrail'"
+            "for a qubit circuit, use `fg.dual_rail` or the device 'fockgrad.dualrail'; for a "
+            "qubit observable on pairs of wires, use `fg.DualRail`"
         )
     return UnsupportedError(f"{op.name} on wires {op.wires.tolist()} is not supported: {reason}.")

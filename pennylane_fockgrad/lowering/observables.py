@@ -10,7 +10,7 @@ from typing import TypeVar
 import pennylane as qml
 from pennylane.operation import Operator
 
-from ..errors import FockgradError, LimitError
+from ..errors import FockgradError, LimitError, UnsupportedError
 from ..model.circuit import Circuit
 from ..model.factors import (
     LadderFactor,
@@ -24,6 +24,7 @@ from ..model.factors import (
     multiply,
 )
 from ..ops import observables
+from ..ops.bases import RotatedObservable
 from ..ops.validation import check_constant
 from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, is_traced, shape_of, to_double, to_numpy
@@ -93,6 +94,12 @@ def _bose(modes: tuple[int, ...], words: Words, circuit: Circuit) -> Polynomial:
 
 
 def _leaf(op: observables.Observable, circuit: Circuit) -> Polynomial:
+    if isinstance(op, RotatedObservable):
+        raise UnsupportedError(
+            f"{op} takes a circuit for each basis, but this function handles one circuit. "
+            "Differentiate the QNode in your framework, or rotate the pairs with gates, "
+            "`fg.PostSelect` one photon in each, and measure `fg.Parity` of their second wires."
+        )
     modes = tuple(modes_of_wires(op.name, op.wires, circuit.unheralded, circuit.wires))
     settings = op.hyperparameters
     if isinstance(op, observables.Number):

@@ -24,6 +24,7 @@ from ..model.conditions import Condition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
 from ..model.samples import by_input
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
+from ..ops.bases import unrotated
 from .source_export import SourceExport
 
 if TYPE_CHECKING:
@@ -283,7 +284,7 @@ def to_perceval(qnode: qml.QNode) -> Callable[..., "pcvl.Experiment | list[pcvl.
     qnode = check_qnode("to_perceval", qnode)
 
     def wrapper(*args: object, **kwargs: object) -> "pcvl.Experiment | list[pcvl.Experiment]":
-        lowered = lower(record(qnode, args, kwargs), qnode.device.wires)
+        lowered = lower(unrotated(record(qnode, args, kwargs)), qnode.device.wires)
         kind = FeedForwardExporter if lowered.circuit.feed_forward else Exporter
         vectors = parameter_vectors(lowered.circuit, lowered.values, lowered.batch)
         exporters: dict[int, Exporter] = {}

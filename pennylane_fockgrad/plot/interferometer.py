@@ -23,12 +23,15 @@ from ..gradients.shift.scalar_tapes import native_tape
 from ..lowering.lower import Lowered, lower
 from ..lowering.record import check_qnode
 from ..lowering.trainable import record_trainable
+from ..ops.bases import unrotated
 from .canvas import axes
 from .layout import Layout
 from .symbols import Painter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_NO_SHIFT_RULE = qml.measurements.SampleMP, qml.measurements.CountsMP, qml.measurements.StateMP
 
 
 def _plan_entries(
@@ -38,9 +41,7 @@ def _plan_entries(
     method: JacobianMethod,
 ) -> tuple[PlanEntry, ...]:
     """Return the shift plan's entries, for as much of the circuit as it can differentiate."""
-    if any(
-        measurement.kind in ("sample", "counts", "state") for measurement in lowered.measurements
-    ):
+    if any(isinstance(each, _NO_SHIFT_RULE) for each in tape.measurements):
         return ()
     matrices = {k for k, p in enumerate(lowered.circuit.parameters) if p.is_matrix}
     if matrices.intersection(tape.trainable_params):
@@ -120,7 +121,7 @@ def circuit(
 
     def wrapper(*args: object, **kwargs: object) -> Axes:
         tape, wires = native_tape(record_trainable(qnode, args, kwargs)), qnode.device.wires
-        lowered = lower(tape, wires)
+        lowered = lower(unrotated(tape), wires)
         if not lowered.circuit.wires:
             raise FockgradError("plot.circuit: `qnode` has no wires. Add a FockState or a gate.")
         indices = {

@@ -134,7 +134,7 @@ class Painter:
             np.column_stack([x + 1.15 * half * along, rows[column] + (row - rows[column]) * bend])
             for row, column in zip(rows, columns)
         ]
-        self._lines("cover", covers, PAPER, 2, 3)
+        self._lines("cover", covers, PAPER, 3, 3)
         self._lines("crossing", paths, INK, 1, 4)
 
     def matrices(self) -> None:

@@ -266,6 +266,24 @@ def test_a_matrix_on_one_wire(t):
     close(slope(trainable([[t]]), interfering=True), (t - 1) / 2)  # Of (t - 1)^2 / 4.
 
 
+@pytest.mark.parametrize("values", [(1, 1, 1), (1, 0.5, 0)])
+@pytest.mark.parametrize("engine", ["moments", "permanent"])
+def test_the_other_reverse_passes_differentiate_a_matrix(engine, values):
+    def circuit(x):
+        fg.FockState([1, 1, 0], range(3))
+        fg.TransferMatrix(x[0] + 1j * x[1], range(3))
+        if engine == "moments":
+            return qml.expval(fg.Number(1) @ fg.Number(2))
+        return qml.expval(fg.FockProjector([0, 1, 1], range(3)))
+
+    def both(x):
+        return abs(oracle.perm((x[0] + 1j * x[1])[1:, :2])) ** 2
+
+    T = with_singular_values(values)
+    x, qnode = np.array([T.real, T.imag]), node(circuit, 3, "adjoint", device={"engine": engine})
+    close(jacobian(qnode, x, "autograd"), oracle.jacobian(both, x))
+
+
 def test_a_trainable_matrix_with_imperfect_sources():
     T, direction = with_singular_values((0.8, 0.8, 0)), with_singular_values((1, 0.5, 0.7), 5)
     qnode = node(lambda s: parity(T + s * direction, indistinguishability=0.8, g2=0.05), 4, "best")

@@ -13,8 +13,10 @@ from pennylane.tape import QuantumScript
 
 from ...errors import FockgradError
 from ...lowering.lower import lower
+from ...ops.bases import find_rotated, unrotated
 from ...tensors import is_traced
 from ...transforms import NamedTransform
+from ..shift.by_basis import gradient_by_basis
 from ..shift.on_tapes import ShiftedTapes
 from ..shift.qnode_jacobian import transform_qnode
 from ..shift.scalar_tapes import TransformedTapes, has_fixed_features, native_tape, scalar_tapes
@@ -30,7 +32,7 @@ def _is_traced(tape: QuantumScript) -> bool:
 def _trains_matrix(tape: QuantumScript) -> bool:
     """Say whether a matrix is trainable, on a tape in our own operations."""
     trainable = set(tape.trainable_params)
-    parameters = enumerate(lower(tape).circuit.parameters)
+    parameters = enumerate(lower(unrotated(tape)).circuit.parameters)
     return any(parameter.kind == "matrix" and k in trainable for k, parameter in parameters)
 
 
@@ -88,6 +90,8 @@ def edge_shift(tape: QuantumScript, **options: Unpack[EdgeShiftOptions]) -> Tran
         (21, True)
     """
     checked = EdgeOptions.parse(options)
+    if find_rotated(tape) is not None:
+        return gradient_by_basis(tape, partial(edge_shift.tape_transform, **options))
     if _trains_matrix(tape):
         raise FockgradError(
             "edge_shift: a matrix `U` is trainable, but a tape's Jacobian is in scalars only. "

@@ -34,7 +34,8 @@ def _columns(
     return frequencies, shifts, stencil.weights[0, 0], reason
 
 
-def _coefficient_entry(number: int) -> PlanEntry:
+def coefficient_entry(number: int) -> PlanEntry:
+    """Return the row of a trainable coefficient, which takes no circuit."""
     reason = "a coefficient: the unshifted circuit gives its slope"
     return PlanEntry(f"coefficient {number}", (), np.zeros(0), np.zeros(0), reason)
 
@@ -82,7 +83,7 @@ class Gpsr(JacobianMethod):
                 columns[key] = _columns(spectrum, truncation, stencil, parameters)
             entries.append(PlanEntry(labels[index], *columns[key], stencil=stencil))
         return ShiftPlan(
-            (*entries, *map(_coefficient_entry, stencils.coefficients)),
+            (*entries, *map(coefficient_entry, stencils.coefficients)),
             unreduced_circuits(request.circuit, stencils.indices),
             self.options.allocation,
             _one_budget=self.options.shots_per_gradient is not None,

@@ -17,6 +17,7 @@ from ...errors import FockgradError
 from ...lowering.record import is_transformed, record
 from ...lowering.sources import may_train_source, trains_source
 from ...lowering.trainable import record_trainable
+from ...ops.bases import find_rotated
 from ...tensors import ResultTree, Tensor, framework_of, is_traced
 from ...torch_capture import uncompiled
 from ..checks import check_limits
@@ -139,6 +140,7 @@ class _JacobianQNode(qml.QNode):
             # The quality of a source is no parameter of the tape until it is traced.
             if sources and trains_source(planned.operations, planned.trainable_params):
                 suits = False
+            suits = suits and not (hybrid and find_rotated(tape) is not None)
             if suits and list(planned.trainable_params) == list(tape.trainable_params):
                 # PennyLane notes the arguments on the QNode, where another thread would find them.
                 return super().__copy__()(*args, **kwargs)

@@ -46,6 +46,15 @@ def plan_order(tape: QuantumScript) -> Sequence[int]:
     return getattr(tape, "original_order", None) or tape.trainable_params
 
 
+def with_plan_order_of(tape: QuantumScript, other: QuantumScript) -> QuantumScript:
+    """Return `other`, which has the trainable parameters of `tape`, with their `plan_order` too."""
+    ordered = _RewrittenTape(
+        other.operations, other.measurements, other.shots, tape.trainable_params
+    )
+    ordered.original_order = plan_order(tape)
+    return ordered
+
+
 def _coefficients(observable: Operator) -> list[bool]:
     """Say which of an observable's parameters are coefficients, not a projector's pattern."""
     parts = parts_of(observable)

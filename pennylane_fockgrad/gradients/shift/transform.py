@@ -13,11 +13,13 @@ import pennylane as qml
 from pennylane.gradients.gradient_transform import contract_qjac_with_cjac
 
 from ...errors import UnsupportedError
+from ...ops.bases import find_rotated
 from ...ops.observables import parts_of
 from ...recording import unrecorded
 from ...tensors import ResultTree, Tensor, to_double, unwrap_single, whole_number
 from ...transforms import NamedTransform
 from ..options import Options, ShiftOptions
+from .by_basis import gradient_by_basis
 from .on_tapes import ShiftedTapes
 from .qnode_jacobian import transform_qnode
 from .scalar_tapes import TransformedTapes, has_fixed_features, scalar_tapes
@@ -148,6 +150,8 @@ def gpsr(tape: qml.tape.QuantumScript, **options: Unpack[ShiftOptions]) -> Trans
         >>> print(qml.grad(coincidences)(theta).round(6), fg.gpsr(coincidences)(theta).round(6))
         -2.0 -2.0
     """
+    if find_rotated(tape) is not None:
+        return gradient_by_basis(tape, partial(gpsr.tape_transform, **options))
     return gradient_tapes(ShiftedTapes(tape, Options.parse(options)))
 
 
