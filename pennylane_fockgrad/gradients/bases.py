@@ -14,6 +14,7 @@ from .plan import PlanEntry, ShiftPlan
 
 def _merged(rows: Sequence[PlanEntry]) -> PlanEntry:
     """Return one parameter's row, which lists the shifts of each basis in turn."""
+    edges = [row.edge for row in rows if row.edge]
     return PlanEntry(
         rows[0].label,
         tuple(sorted({frequency for row in rows for frequency in row.frequencies})),
@@ -21,6 +22,7 @@ def _merged(rows: Sequence[PlanEntry]) -> PlanEntry:
         np.concatenate([row.coefficients for row in rows]),
         " + ".join(dict.fromkeys(row.reason for row in rows)),
         stencil=max(rows, key=lambda row: row.error_bound).stencil,
+        edge=edges[0] if edges and not any(len(row.shifts) for row in rows) else None,
     )
 
 

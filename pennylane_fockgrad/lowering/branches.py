@@ -23,6 +23,7 @@ from ..model.feed_forward import BranchCondition, FeedForward, MidMeasurement
 from ..model.formulas import Formula
 from ..model.steps import LOSS, MATRIX, SOURCE
 from ..ops.base import Photonic
+from ..ops.bases import BasisChange
 from ..ops.measure import Measure, Reading
 from ..ops.states import Preparation
 from ..ops.validation import plain_labels
@@ -127,6 +128,11 @@ class _BranchBuilder(Builder):
             for wire in self.consumed.intersection(op.wires):
                 self.consumed.remove(wire)
                 del self.unheralded[wire]
+        elif isinstance(op, BasisChange) and set(self.modes(op)) & set(self.mode_of.values()):
+            raise WiresError(
+                f"DualRail: the pair {op.wires.tolist()} must be rotated before its detectors, but "
+                "`fg.measure` has already read one of its wires. Measure only `qml.Z` there."
+            )
         self.operation(op, position)
 
     def _apply_unchecked(self, op: Operator, position: int) -> None:

@@ -277,3 +277,23 @@ def test_a_trainable_source_under_it():
         return qml.expval(rail(Z(0) @ Z(1) + X(0) @ X(1)))
 
     close(qml.grad(node(circuit, 6))(trainable(0.9)), 4 / 1.1**2)  # Of 2 V / (2 - V).
+
+
+@pytest.mark.parametrize("method", ["adjoint", "gpsr", "edge-shift"])
+def test_behind_feed_forward(method):
+    def circuit(x, pair=(2, 3)):
+        fg.FockState([1, 0, 1, 0], range(4))
+        fg.Coupler([0, 1], reflectivity=x[0])
+        stayed = fg.measure(0) == 1
+        qml.cond(stayed, fg.BeamsplitterMesh)(x[1:], [2, 3])
+        qml.cond(stayed, fg.TransferMatrix)(0.5 * np.eye(2), [2, 3])
+        return qml.expval(fg.DualRail(X(0), [pair]))
+
+    def wanted(x):
+        return 0.25 * x[0] * np.sin(2 * x[1]) / (1 - 0.75 * x[0])
+
+    x, qnode = np.array([0.3, 0.4]), node(circuit, 4, method)
+    close(qnode(x), wanted(x))
+    close(jacobian(qnode, x, "autograd"), oracle.jacobian(wanted, x))
+    with pytest.raises(fg.WiresError, match="`fg.measure` has already read"):
+        qnode(x, pair=(0, 1))
