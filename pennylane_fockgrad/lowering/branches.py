@@ -128,10 +128,12 @@ class _BranchBuilder(Builder):
             for wire in self.consumed.intersection(op.wires):
                 self.consumed.remove(wire)
                 del self.unheralded[wire]
-        elif isinstance(op, BasisChange) and set(self.modes(op)) & set(self.mode_of.values()):
+        elif isinstance(op, BasisChange) and any(
+            self.unheralded.get(wire) in self.mode_of.values() for wire in op.wires
+        ):
             raise WiresError(
                 f"DualRail: the pair {op.wires.tolist()} must be rotated before its detectors, but "
-                "`fg.measure` has already read one of its wires. Measure only `qml.Z` there."
+                "`fg.measure` has already read one of its wires. Leave that pair out."
             )
         self.operation(op, position)
 

@@ -55,6 +55,7 @@ class BasisChange(Gate):
 
     def __init__(self, wires: WiresLike = None, *, entries: ArrayLike) -> None:
         super().__init__(wires=wires, entries=tuple(map(tuple, np.asarray(entries).tolist())))
+        self.name = "DualRail"  # Errors name what the user wrote.
 
     def steps(self) -> list[Step]:
         return [Step.constant_matrix(range(len(self.wires)), self.hyperparameters["entries"])]
