@@ -297,3 +297,24 @@ def test_behind_feed_forward(method):
     close(jacobian(qnode, x, "autograd"), oracle.jacobian(wanted, x))
     with pytest.raises(fg.WiresError, match="`fg.measure` has already read"):
         qnode(x, pair=(0, 1))
+
+
+def test_batches_of_inputs_and_patterns_and_an_embedding():
+    def batched(T):
+        fg.FockState([[1, 0], [0, 1]], [0, 1])
+        fg.TransferMatrix(T, [0, 1])
+        same_wire = fg.FockProjector([[1, 0], [0, 1]], [0, 1])
+        return qml.expval(fg.DualRail(X(0), [(0, 1)]) + same_wire)
+
+    def wanted(T):
+        return (2 * T[0] * T[1] + np.diag(T) ** 2) / (T**2).sum(axis=0)
+
+    T, qnode = np.array([[0.6, -0.2], [0.3, 0.5]]), node(batched, 2, "best")
+    close(qnode(T), wanted(T))
+    close(jacobian(qnode, T, "autograd"), oracle.jacobian(wanted, T))
+
+    def embedded(a):
+        fg.FockEmbedding([qml.math.cos(a), qml.math.sin(a)], [(1, 0), (0, 1)], [0, 1])
+        return qml.expval(fg.DualRail(X(0) + Z(0), [(0, 1)]))
+
+    close(jacobian(node(embedded, 2, "best"), 0.3, "autograd"), 2 * (np.cos(0.6) - np.sin(0.6)))
