@@ -1,9 +1,25 @@
-"""Checks of keyword options that devices, transforms and limits share."""
+"""Checks of arguments that devices, transforms and limits share, and warnings about them."""
 
+import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 
 from .errors import FockgradError
+
+#: The modules whose frames may lie between a user's line and our code.
+_LIBRARIES = ("pennylane", "torch", "autograd", "jax", "functools", "contextlib")
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the user's own line, however many frames of libraries lie in between.
+
+    Python shows a warning once for each line, so one that named ours would hide a second mistake.
+    """
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def refuse_unknown_options(

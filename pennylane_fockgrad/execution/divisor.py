@@ -6,12 +6,12 @@ poor divisor: its reciprocal is too large on average, and does not exist if no r
 mean wait for a kept run is exactly 1 / p, so the divisor is the reciprocal of that wait instead.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 import numpy as np
 
+from ..arguments import warn_caller
 from ..model.arrays import FloatArray, IntArray
 from ..model.backend import RunResult
 from ..model.quantities import Quantity, Samples, Tally
@@ -76,11 +76,10 @@ def _from_attempts(
     while (empty := (divisor == 0) & (spent < MAX_ATTEMPTS)).any():
         more = MAX_ATTEMPTS - spent[empty]
         if function.backend.queued:  # Each round would be a job of its own.
-            warnings.warn(
+            warn_caller(
                 f"With `shots` = {list(function.shots)}, an estimate kept no run, so its attempts "
                 f"go on to {MAX_ATTEMPTS} in a further job. `max_total_shots` counts those, but "
-                f"`plan.cost` cannot. To rule them out, take at least {MAX_ATTEMPTS} shots.",
-                stacklevel=2,
+                f"`plan.cost` cannot. To rule them out, take at least {MAX_ATTEMPTS} shots."
             )
         else:
             more = np.minimum(more, spent[empty])

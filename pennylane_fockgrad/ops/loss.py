@@ -1,11 +1,10 @@
 """Photon loss, the one gate that is not unitary."""
 
-import warnings
-
 from pennylane.operation import Operation
 from pennylane.queuing import QueuingManager
 from pennylane.wires import Wires
 
+from ..arguments import warn_caller
 from ..model.steps import LOSS, Step
 from ..tensors import Tensor, WiresLike, is_abstract, shape_of
 from .base import Gate
@@ -56,11 +55,10 @@ class Loss(Gate, Operation):
         elif per_wire and len(shape) == 1 and shape[0] != len(wires):
             per_wire = False
             if len(wires) > 1 and shape[0]:
-                warnings.warn(
+                warn_caller(
                     f"Loss: `transmission` of shape {shape} on {len(wires)} wires is taken as a "
                     f"batch, but {len(wires)} values would be taken as one for each wire. Pass a "
-                    "batch with shape (batch, 1), such as `transmission[:, None]`.",
-                    stacklevel=4,  # Past the metaclass of PennyLane's operators.
+                    "batch with shape (batch, 1), such as `transmission[:, None]`."
                 )
         # The setting carries the meaning of a vector into the copies that transforms make.
         settings = {} if per_wire or not shape else {"per_wire": False}

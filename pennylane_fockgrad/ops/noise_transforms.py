@@ -8,13 +8,13 @@ tests of the transforms fail.
 """
 
 import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pennylane as qml
 from pennylane.transforms.core import Transform
 
+from ..arguments import warn_caller
 from ..errors import UnsupportedError
 from ..recording import unrecorded
 from .base import Gate
@@ -35,11 +35,10 @@ def _arguments_of(transform: Transform) -> Mapping[str, Any] | None:
 
 def _warn_of_hidden_parts(mesh: "MeshType", reason: str) -> None:
     part = mesh.part.__name__
-    warnings.warn(
+    warn_caller(
         f"A noise condition matches {part}s, but not those inside the {mesh.__name__}, which "
         f"`qml.add_noise` sees whole {reason}. To reach them, name `fg.{part}` and not the mesh, "
-        "at the default `level`.",
-        stacklevel=2,
+        "at the default `level`."
     )
 
 
@@ -59,10 +58,9 @@ def _stays_whole(mesh: "Template") -> bool:
         else:
             wants_parts |= any(map(condition, parts))
     if wants_mesh and any(getattr(op, "base", None) is mesh for op in arguments["tape"].operations):
-        warnings.warn(
+        warn_caller(
             f"A noise condition names {mesh.name}, but PennyLane does not match that with a mesh "
-            f"under `qml.adjoint`. Name `fg.{type(mesh).part.__name__}` to reach it.",
-            stacklevel=2,
+            f"under `qml.adjoint`. Name `fg.{type(mesh).part.__name__}` to reach it."
         )
         return False
     if wants_mesh and wants_parts:
