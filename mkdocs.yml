@@ -14,6 +14,7 @@ nav:
   - Optimizers: optimizers.md
   - Noise and heralding: noise.md
   - Sources: sources.md
+  - Detectors and conditions: detectors.md
   - Feed-forward: feed-forward.md
   - Engines and workers: engines.md
   - Pictures: pictures.md

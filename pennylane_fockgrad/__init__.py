@@ -37,6 +37,7 @@ from .ops.observables import (
     StateProjector,
 )
 from .ops.permute import Permute
+from .ops.real_detectors import Detector
 from .ops.states import FockState, FockSuperposition
 from .ops.transfer_matrix import TransferMatrix
 from .perceval.from_experiment import from_perceval
@@ -51,6 +52,7 @@ __all__ = [
     "BeamsplitterMesh",
     "BoseObservable",
     "Coupler",
+    "Detector",
     "DiagonalObservable",
     "DualRail",
     "FockEmbedding",

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Mapping
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..model.arrays import ComplexArray
 from ..model.circuit import Circuit
+from ..model.detectors import Detector
 from ..model.factors import ProjectorFactor, Term, holds_sum, multiplied_out
 from ..model.quantities import IDENTITY, Means, Quantity
 from ..readout.maps import LinearMap, QuantityMap
@@ -90,7 +91,17 @@ def _as_outcome(circuit: Circuit, term: Term) -> dict[int, int] | None:
     return occupations if matches and circuit.kept(modes, shown)[0] else {}
 
 
-def _in_moments(term: Term, photons: int) -> dict[_Moment, Fraction | int] | None:
+@lru_cache(maxsize=1024)
+def _mean_power(detector: Detector, power: int) -> list[tuple[int, Fraction | int]]:
+    """Return the (k, c_k) such that n photons give reading^power the mean sum_k c_k C(n, k)."""
+    weights: dict[int, Fraction | int] = defaultdict(int)
+    for order, coefficient in enumerate(binomial_expansion(power), 1):
+        for k, weight in (detector.binomial_moment(order) or {}).items():
+            weights[k] += coefficient if weight == 1 else coefficient * Fraction(weight)
+    return list(weights.items())
+
+
+def _in_moments(term: Term, circuit: Circuit) -> dict[_Moment, Fraction | int] | None:
     """Return a polynomial in the counts as a sum of binomial moments, or None if it is no such.
 
     The weights are exact, so that a falling factorial becomes its one moment.
@@ -100,11 +111,11 @@ def _in_moments(term: Term, photons: int) -> dict[_Moment, Fraction | int] | Non
         if not all(factor.counts for factor in monomial):
             return None
         powers = Counter(factor.modes[0] for factor in monomial)
-        expansions = [enumerate(binomial_expansion(power), 1) for power in powers.values()]
+        expansions = [_mean_power(circuit.detectors[mode], power) for mode, power in powers.items()]
         for choice in product(*expansions):
-            ordered = sorted(zip((order for order, _ in choice), powers))
+            ordered = sorted((order, mode) for (order, _), mode in zip(choice, powers) if order)
             orders, group = tuple(k for k, _ in ordered), tuple(mode for _, mode in ordered)
-            if sum(orders) <= photons:
+            if sum(orders) <= circuit.emitted[0]:
                 weights[orders, group] += coefficient * prod(scale for _, scale in choice)
     return weights
 
@@ -148,6 +159,7 @@ def split_terms(
     outcomes: dict[tuple[tuple[int, int], ...], list[_Entry]] = defaultdict(list)
     rest: dict[_Key, dict[int, Quantity]] = defaultdict(dict)
     selected = set(circuit.post_selected)
+    no_polynomial = {m for m in circuit.unresolved if not circuit.detectors[m].keeps_degree}
     polynomial = BinomialMoments in allowed and not (circuit.conditioned or circuit.superpositions)
     for index, quantity in quantities.items():
         if not isinstance(quantity, Means):
@@ -158,10 +170,10 @@ def split_terms(
         for pair, term, weight in quantity.terms():
             modes = [mode for factor in term for mode in factor.modes]
             outcome = _as_outcome(circuit, term) if OutcomeProbability in allowed else None
-            counted = polynomial and circuit.unresolved.isdisjoint(modes)
+            counted = polynomial and no_polynomial.isdisjoint(modes)
             if not term and not circuit.conditioned:
                 constant.append(_Entry(index, pair, (), weight))
-            elif counted and (expansion := _in_moments(term, circuit.emitted[0])) is not None:
+            elif counted and (expansion := _in_moments(term, circuit)) is not None:
                 for (orders, group), scale in expansion.items():
                     entry = _Entry(index, pair, group, weight * float(scale))
                     (moments[orders] if orders else constant).append(entry)

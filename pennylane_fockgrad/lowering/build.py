@@ -7,12 +7,13 @@ order are refused, such as a gate after a detector.
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import compress
 
+import numpy as np
 from pennylane.operation import Operator
 
 from ..errors import FockgradError, HeraldError, LimitError, UnsupportedError, WiresError
 from ..model.arrays import Superposition
 from ..model.circuit import Circuit, Parameter, ParameterKind
-from ..model.conditions import Condition, HeraldCondition, TotalCondition
+from ..model.conditions import Condition, HeraldCondition
 from ..model.detectors import NUMBER_RESOLVING, Detector
 from ..model.inputs import Embedding, InputBatch
 from ..model.reach import advance, classify_loss
@@ -204,19 +205,17 @@ class Builder:
         fixed = {herald.mode: herald.reading for herald in later.values() if herald.mode in modes}
         if not fixed:
             return [condition]
-        if type(condition) is not TotalCondition:
+        if (rest := condition.given(fixed)) is None:
             raise UnsupportedError(
                 f"{op.name}: a later Herald consumes one of its `wires` {op.wires.tolist()}. "
                 "Apply it to the other wires, with that reading taken into account."
             )
-        rest = tuple(mode for mode in modes if mode not in fixed)
-        total = condition.total - sum(fixed.values())
-        if total < 0 or (total and not rest):
+        if rest.total_range[1] < 0 or not (rest.modes or rest.accepts(np.zeros((1, 0), int))[0]):
             raise HeraldError(
-                f"{op.name}: `total` {condition.total} on wires {op.wires.tolist()} is impossible, "
-                f"because later heralds read {sum(fixed.values())} there. Change one of the two."
+                f"{op.name}: {condition.describe(self.wires)} is impossible, because later "
+                f"heralds read {sum(fixed.values())} there. Change one of the two."
             )
-        return [TotalCondition(rest, total)] if rest else []
+        return [rest] if rest.modes else []
 
     def operation(self, op: Operator, position: int) -> None:
         op, inverted = base_of(op)

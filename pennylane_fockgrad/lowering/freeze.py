@@ -5,6 +5,7 @@ functions run later. Whatever is kept for them goes through here first.
 """
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pennylane as qml
@@ -12,9 +13,13 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from ..model.arrays import IntArray
 from ..model.circuit import Circuit
+from ..model.conditions import PredicateCondition
+from ..model.predicates import PartlyFixed
 from ..ops.diagonal_values import Table
 from ..ops.frozen_function import FrozenFunction
+from ..ops.keep_function import KeepFunction
 from ..ops.observables import DiagonalObservable, parts_of
 from ..readout.outcomes import Outcomes
 from ..recording import unrecorded
@@ -78,6 +83,15 @@ def frozen_tape(tape: QuantumScript) -> QuantumScript:
     return QuantumScript(operations, measurements, tape.shots, tape.trainable_params)
 
 
+def _readings_to_pin(circuit: Circuit, modes: tuple[int, ...]) -> IntArray:
+    outcomes = Outcomes(circuit, modes)
+    if outcomes.estimate <= _MAX_PINNED:
+        return outcomes.table
+    rng, even = np.random.default_rng(0), np.full(outcomes.width, 1 / outcomes.width)
+    drawn = rng.multinomial(rng.choice(outcomes.totals, _MAX_PINNED), even)
+    return np.minimum(drawn, outcomes.caps)
+
+
 def frozen_table(table: Table, circuit: Circuit, modes: tuple[int, ...]) -> Table:
     """Return the table of an observable on `modes`, with the values that it has now.
 
@@ -87,12 +101,16 @@ def frozen_table(table: Table, circuit: Circuit, modes: tuple[int, ...]) -> Tabl
     table = table.frozen()
     function = table.function
     if isinstance(function, FrozenFunction) and function.needs_values:
-        outcomes = Outcomes(circuit, modes)
-        if outcomes.estimate <= _MAX_PINNED:
-            readings = outcomes.table
-        else:
-            rng, even = np.random.default_rng(0), np.full(outcomes.width, 1 / outcomes.width)
-            drawn = rng.multinomial(rng.choice(outcomes.totals, _MAX_PINNED), even)
-            readings = np.minimum(drawn, outcomes.caps)
-        function.remember(map(tuple, readings.tolist()))
+        function.remember(map(tuple, _readings_to_pin(circuit, modes).tolist()))
     return table
+
+
+def pin_predicates(circuit: Circuit) -> None:
+    """Read some answers of a new circuit's `keep` functions, where `frozen_table` would."""
+    for selection in circuit.post_selections:
+        test = selection.test if isinstance(selection, PredicateCondition) else None
+        whole = test.whole if isinstance(test, PartlyFixed) else test
+        if isinstance(whole, KeepFunction) and whole.function.needs_values:
+            readings = _readings_to_pin(replace(circuit, post_selections=()), selection.modes)
+            readings = test.completed(readings) if isinstance(test, PartlyFixed) else readings
+            whole.function.remember(map(tuple, readings.tolist()))

@@ -28,6 +28,7 @@ from ..tensors import Tensor, is_traced, shape_of, to_double, to_numpy
 from .branches import FEED_FORWARD, build_branches, guard_structure, measurement_numbers
 from .build import build
 from .embeddings import with_amplitudes
+from .freeze import pin_predicates
 from .measurements import Measurement
 from .native import base_of, native
 from .parameters import batch_size
@@ -79,7 +80,7 @@ def _structure(op: Operator) -> tuple[object, ...]:
     if type(op) is Measure:
         return Measure, op.wires.labels, op.hyperparameters["consumes"]
     op, inverted = base_of(op)
-    settings, shapes = tuple(op.hyperparameters.values()), tuple(map(shape_of, op.data))
+    settings, shapes = tuple(op.hyperparameters.items()), tuple(map(shape_of, op.data))
     if settings and isinstance(op, Gate):  # Its steps may tell 1 from 1.0, or 0.0 from -0.0.
         settings = (settings, repr(op.hyperparameters))
     return type(op), op.wires.labels, inverted, settings, shapes, op.value_structure()
@@ -136,6 +137,7 @@ def _circuit(request: _Request) -> tuple[Circuit, list[Hashable]]:
     circuit = (build if plain else build_branches)(
         request.operations, request.wires, request.losses
     )
+    pin_predicates(circuit)
     missed = _missed_sources(request.operations)
     request.operations.clear()  # The cache keeps the request, but must not keep the user's tensors.
     return circuit, missed

@@ -24,8 +24,7 @@ class Detector(ABC):
 
     Attributes:
         name: What to call it in the key of a picture.
-        resolves_number: Whether the reading always is the photon number. Only then does a
-            polynomial in the readings keep its degree, which shortens shift rules.
+        resolves_number: Whether the reading always is the photon number.
         deterministic: Whether each photon number gives just one reading. It only saves time.
         defined_by: "response", to promise that `response` says all there is to the detector: it
             has no memory, and no effect on other modes. Every engine can then simulate it. Each
@@ -40,7 +39,7 @@ class Detector(ABC):
     def __init_subclass__(cls) -> None:
         # A class with a response of its own must not inherit the shortcuts of its parent's.
         if "response" in vars(cls):
-            for shortcut in ("resolves_number", "deterministic", "read"):
+            for shortcut in ("resolves_number", "deterministic", "read", "binomial_moment"):
                 if shortcut not in vars(cls):
                     setattr(cls, shortcut, vars(Detector)[shortcut])
 
@@ -61,6 +60,18 @@ class Detector(ABC):
     @abstractmethod
     def photon_range(self, reading: int) -> tuple[int, float]:
         """Return the fewest and the most photons that can give `reading`."""
+
+    def binomial_moment(self, order: int) -> dict[int, float] | None:
+        """Return the mean of C(reading, `order`) for n photons, as `{k: the weight of C(n, k)}`.
+
+        No k exceeds `order`, which is at least 1. It is None unless every order has such a form.
+        """
+        return {order: 1.0} if self.resolves_number else None
+
+    @property
+    def keeps_degree(self) -> bool:
+        """Whether the mean of a polynomial in the reading is one of that degree in the photons."""
+        return self.binomial_moment(1) is not None
 
     def exact_photons(self, reading: int) -> int | None:
         """Return n if the detector shows `reading` when n photons arrive, and only then."""

@@ -4,16 +4,21 @@ Every wire ends in a photon counter unless a `Detection` gives it another detect
 measurements see the detectors' outputs, which are called readings.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from math import inf
 
 import pennylane as qml
 from numpy.typing import ArrayLike
 
-from ..model.conditions import Condition, TotalCondition
+from ..errors import FockgradError
+from ..model.arrays import Pattern
+from ..model.conditions import BoundsCondition, Condition, PredicateCondition, TotalCondition
 from ..model.detectors import ClickDetector, Detector
+from ..model.predicates import Predicate
 from ..tensors import WiresLike
 from . import labels
 from .base import Photonic
+from .keep_function import KeepFunction
 from .validation import check_counts, check_wires
 
 
@@ -128,33 +133,85 @@ class PostSelection(Conditioning):
         raise NotImplementedError
 
 
-class PostSelect(PostSelection, qml.operation.Operation):
-    """A post-selection, which keeps the runs whose final readings on `wires` add up to `total`.
+def _predicate(keep: Callable[[Pattern], bool] | Predicate) -> Predicate:
+    if isinstance(keep, Predicate):  # It comes from Perceval, or from a copy of the operation.
+        return keep
+    if not callable(keep):
+        raise FockgradError(
+            f"PostSelect: `keep` must be a function of the tuple of readings, but got {keep!r}. "
+            "For a set of patterns, pass `lambda s: s in patterns`."
+        )
+    return KeepFunction(keep)
 
-    Every result is conditional on it: P(outcome) = P(outcome and total) / P(total). Unlike those of
-    a `Herald`, its wires can still be measured, or heralded.
+
+class PostSelect(PostSelection, qml.operation.Operation):
+    """A post-selection, which keeps runs by the final readings on `wires`.
+
+    Give it a `total`, or one or both bounds, or `keep`. Every result is conditional on it:
+    P(outcome) = P(outcome and kept) / P(kept). Unlike those of a `Herald`, its wires can still be
+    measured, or heralded.
 
     Args:
         total: The sum of the readings.
         wires: The wires.
+        at_least: The least sum of the readings, as in Perceval's photon filter.
+        at_most: Their greatest sum.
+        keep: A function that says whether to keep a tuple of readings, in the order of `wires`. It
+            counts as it is on this line: later changes to what it reads never reach a gradient.
 
     Examples:
         >>> @qml.qnode(qml.device("fockgrad.fock", wires=2))
-        ... def circuit():
-        ...     fg.FockState([1, 0], wires=[0, 1])
+        ... def success(**selection):
+        ...     fg.FockState([1, 1], wires=[0, 1])
+        ...     fg.Loss(0.5, wires=[0, 1])
         ...     fg.Coupler(wires=[0, 1])
-        ...     fg.Loss(0.8, wires=[0, 1])
-        ...     fg.PostSelect(1, wires=[0, 1])
-        ...     return qml.expval(fg.Number(0)), fg.success_probability()
-        >>> print(*circuit())
-        0.5 0.8
+        ...     fg.PostSelect(wires=[0, 1], **selection)
+        ...     return fg.success_probability()
+        >>> print(success(total=2), success(at_least=1), success(keep=lambda s: s[0] > s[1]))
+        0.25 0.75 0.375
     """
 
-    def __init__(self, total: int, wires: WiresLike = None) -> None:
-        super().__init__(wires=wires, total=check_counts("PostSelect", "total", total, 1)[0])
+    def __init__(
+        self,
+        total: int | None = None,
+        wires: WiresLike = None,
+        *,
+        at_least: int | None = None,
+        at_most: int | None = None,
+        keep: Callable[[Pattern], bool] | Predicate | None = None,
+    ) -> None:
+        options = {"total": total, "at_least": at_least, "at_most": at_most, "keep": keep}
+        given = {name: value for name, value in options.items() if value is not None}
+        if len(given) != 1 and set(given) != {"at_least", "at_most"}:
+            raise FockgradError(
+                "PostSelect takes either `total`, or `at_least` and `at_most` (one or both), or "
+                f"`keep`, but got {given or 'none of them'}. For several tests, apply one "
+                "PostSelect for each."
+            )
+        if keep is not None:
+            super().__init__(wires=wires, keep=_predicate(keep))
+            return
+        if callable(total):
+            raise FockgradError(
+                f"PostSelect: `total` must be a number, but got {total!r}. Pass it as `keep=`."
+            )
+        counts = {name: check_counts("PostSelect", name, n, 1)[0] for name, n in given.items()}
+        if counts.get("at_least", 0) > counts.get("at_most", inf):
+            raise FockgradError(
+                f"PostSelect: `at_least` {at_least} is above `at_most` {at_most}, so no run can be "
+                "kept. Swap them."
+            )
+        super().__init__(wires=wires, **counts)
 
     def condition(self, modes: tuple[int, ...]) -> Condition:
-        return TotalCondition(modes, self.hyperparameters["total"])
+        settings = self.hyperparameters
+        if "keep" in settings:
+            return PredicateCondition(modes, settings["keep"])
+        least = settings.get("total", settings.get("at_least", 0))
+        most = settings.get("total", settings.get("at_most", inf))
+        if least == most:
+            return TotalCondition(modes, least)
+        return BoundsCondition(modes, least, most)
 
     def label_details(self) -> list[str]:
         return [self.condition(()).label.replace(" ", "")]

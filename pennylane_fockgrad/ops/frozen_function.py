@@ -1,4 +1,4 @@
-"""A `DiagonalObservable`'s function, held to the values that it had at one moment.
+"""A user's function of readings, held to the values that it had at one moment.
 
 Its values cannot be listed in advance: there may be too many outcomes, and a shifted circuit shows
 new ones long after the call. So late values come from a `Snapshot`. State that no snapshot can
@@ -49,13 +49,25 @@ def real_value(value: Tensor) -> float:
 
 
 class FrozenFunction:
-    """A real function of readings, which gives the values of the moment it was made, or refuses."""
+    """A real function of readings, which gives the values of the moment it was made, or refuses.
+
+    Attributes:
+        subject: What messages call the function.
+        alternative: The end of their advice, if something else can be passed in its place.
+    """
+
+    subject = f"{NAME}: `values`"
+    alternative = ", or pass a dict"
 
     def __init__(self, function: Callable[[Pattern], float]) -> None:
         self.snapshot = Snapshot(function)
         self._original: Callable[[Pattern], float] | None = function
         self._copy: Callable[[Pattern], float] | None = None
         self._known: dict[Pattern, float] = {}
+
+    def ask(self, function: Callable[[Pattern], float], key: Pattern) -> float:
+        """Return the checked value that the function, or its copy, gives for `key`."""
+        return real_value(function(key))
 
     def _function(self) -> Callable[[Pattern], float]:
         """Return the user's own function at first, so that its logs and caches fill, if it can."""
@@ -67,22 +79,22 @@ class FrozenFunction:
                 self._copy = self.snapshot.restore()
             except Exception as error:
                 raise FockgradError(
-                    f"{NAME}: `values` is needed after the call, but an object that it reads could "
-                    f"not be copied ({error!r}). Let it read plain data, or pass a dict."
+                    f"{self.subject} is needed after the call, but an object that it reads could "
+                    f"not be copied ({error!r}). Let it read plain data{self.alternative}."
                 ) from error
         return self._copy
 
     def _check(self, function: Callable[[Pattern], float]) -> None:
         known = list(self._known.items())
         for key, before in known[:: len(known) // _CHECKS[self.snapshot.complete] + 1]:
-            if not isclose(now := real_value(function(key)), before, rel_tol=1e-9):
-                if any(real_value(function(key)) != now for _ in range(_REPEATS)):
+            if not isclose(now := self.ask(function, key), before, rel_tol=1e-9):
+                if any(self.ask(function, key) != now for _ in range(_REPEATS)):
                     return  # A random function has no values of one moment to keep to.
                 raise FockgradError(
-                    f"{NAME}: `values` gave {before!r} for {key}, but gives {now!r} now that new "
+                    f"{self.subject} gave {before!r} for {key}, but gives {now!r} now that new "
                     "outcomes need it. It reads state that is not copied, such as a large array or "
                     "an attribute of a class or a module. Bind what it needs as a default "
-                    "argument, as in `lambda s, k=config.k: s[k]`, or pass a dict."
+                    f"argument, as in `lambda s, k=config.k: s[k]`{self.alternative}."
                 )
 
     def values(self, keys: Sequence[Pattern]) -> list[float]:
@@ -91,7 +103,7 @@ class FrozenFunction:
         if missing := [key for key in keys if key not in known]:
             function = self._function()
             self._check(function)
-            found = {key: real_value(function(key)) for key in missing}
+            found = {key: self.ask(function, key) for key in missing}
             known.update(islice(found.items(), max(_MAX_KNOWN - len(known), 0)))
         return [found[key] if key in found else known[key] for key in keys]
 
@@ -106,7 +118,7 @@ class FrozenFunction:
         with np.errstate(all="ignore"):
             for key in keys:
                 with suppress(Exception):
-                    self._known[key] = real_value(function(key))
+                    self._known[key] = self.ask(function, key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FrozenFunction) and self.snapshot.token == other.snapshot.token

@@ -27,7 +27,7 @@ class Observable(Photonic):
 
 
 class Number(Observable):
-    """The number of photons on one wire, or its click behind a `Threshold`.
+    """The number of photons on one wire, or its reading behind a `Threshold` or a `Detector`.
 
     Its operator is n = a^dagger a. Products of a few of these are cheap: their means need no
     distribution, and their low degree shortens the shift rules.

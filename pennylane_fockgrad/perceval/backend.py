@@ -22,7 +22,7 @@ from ..model.circuit import Circuit
 from ..model.feed_forward import BranchCondition
 from ..model.limits import limits
 from ..model.quantities import SUCCESS, Quantity
-from ..readout.exact import Readings
+from ..readout.exact import Patterns, Readings
 from ..readout.shots import estimate, target_of
 from . import sampling
 from .jobs.job import Counts, Iteration
@@ -102,16 +102,21 @@ class PercevalBackend(Backend):
             return list(map(self._exact, requests))
         return self._sampled(requests)
 
-    def _distribution(self, exporter: Exporter, vector: FloatArray) -> tuple[IntArray, FloatArray]:
+    def _distribution(
+        self, exporter: Exporter, vector: FloatArray, quantities: Sequence[Quantity]
+    ) -> tuple[IntArray, FloatArray]:
         """Return readings and their probabilities; for a branch, only of the runs that take it."""
         table, exact = self._runner.distribution(exporter.bare(vector))
         order = np.lexsort(table.T)  # So that a seed fixes the draws.
-        readings = sampling.readings_of(exporter, table[order])
-        taken = np.ones(len(order), bool)
+        readings, exact = sampling.readings_of(exporter, table[order]), exact[order]
+        if exporter.modelled:
+            photons = Patterns(exporter.circuit, readings.modes, readings.table, quantities)
+            readings, exact = photons.readings, photons.response.apply(exact[None])[0]
+        taken = np.ones(len(exact), bool)
         for each in exporter.circuit.post_selections:
             if isinstance(each, BranchCondition):
                 taken = each.accepts(readings.table[:, readings.columns(each.modes)])
-        return readings.table[taken], exact[order][taken]
+        return readings.table[taken], exact[taken]
 
     def _exact(self, request: RunRequest) -> RunResult:
         circuit, quantities, parameters, shots, seed = request
@@ -119,7 +124,9 @@ class PercevalBackend(Backend):
         found = []
         with self._runner.bar(len(parameters)) as report:
             for k, vector in enumerate(parameters):
-                tables, chances = zip(*(self._distribution(each, vector) for each in exporters))
+                tables, chances = zip(
+                    *(self._distribution(each, vector, quantities) for each in exporters)
+                )
                 readings = Readings(circuit, exporters[0].modes, np.vstack(tables))
                 exact = np.concatenate(chances)[None]
                 if shots is None:
@@ -287,7 +294,7 @@ class PercevalBackend(Backend):
         if self._platform.target == "exact":
             return shares
         exporter = sampling.exporter_for(circuit, parameters, self._platform)
-        if sampling.keeps_empty_runs(exporter):
+        if sampling.keeps_empty_runs(exporter) or sampling.adds_dark_counts(exporter):
             return shares
         return np.array([self._visible(Iteration(exporter, each, 0)) or 1.0 for each in parameters])
 
@@ -297,6 +304,8 @@ class PercevalBackend(Backend):
         if self._platform.target == "exact" or not circuit.conditioned:
             return super().kept_shares(circuit, parameters, success)
         exporter = sampling.exporter_for(circuit, parameters, self._platform)
+        if sampling.adds_dark_counts(exporter):
+            return super().kept_shares(circuit, parameters, success)
         visible = np.array([self._visible(Iteration(exporter, each, 0)) for each in parameters])
         kept = success - (1 - visible) * sampling.keeps_empty_runs(exporter)
         return np.clip(kept / np.maximum(visible, 1e-300), 0, 1) * (visible > 0)

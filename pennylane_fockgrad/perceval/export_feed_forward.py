@@ -17,7 +17,7 @@ from ..lowering.branches import possible_readings
 from ..model.arrays import FloatArray
 from ..model.circuit import Circuit
 from ..model.steps import LOSS, SOURCE
-from .to_experiment import Exporter, perceval_detector
+from .to_experiment import Exporter
 
 if TYPE_CHECKING:
     import perceval as pcvl
@@ -86,9 +86,8 @@ class FeedForwardExporter(Exporter):
         for count in range(min(len(edges) - 1, self.n_modes)):
             positions = range(edges[count], edges[count + 1])
             if any(k in self.feed_forward.guards for k in positions):
-                for k, mode in enumerate(self.modes[:count]):
-                    if experiment.detectors[k] is None:
-                        experiment.add(k, perceval_detector(self.circuit.detectors[mode]))
+                for mode in self.modes[:count]:
+                    self._add_detector(experiment, mode, self.circuit.detectors[mode])
                 experiment.add(0, self._provider(parameters, positions, count))
             elif positions:
                 experiment.add(count, self._block(parameters, positions, count))

@@ -1,7 +1,7 @@
 """`from_perceval`, which turns a Perceval circuit or experiment into this package's operations.
 
-This module translates the components. `parameters` supplies their angles, and `sources_detectors`
-what comes before and after them.
+This module translates the components. `parameters` supplies their angles, `sources_detectors` what
+comes before them, and `detectors` and `conditions` what comes after.
 """
 
 from __future__ import annotations
@@ -23,9 +23,11 @@ from ..ops.measure import Measure
 from ..ops.permute import Permute
 from ..ops.validation import check_wires
 from ..tensors import Tensor
+from .conditions import import_conditions
+from .detectors import import_detectors
 from .import_feed_forward import configured, detectors_first
 from .parameters import Binding, ParameterValues
-from .sources_detectors import detection, refusal, sources
+from .sources_detectors import refusal, sources
 
 if TYPE_CHECKING:
     from perceval import BS, AComponent, AProcessor, Experiment
@@ -112,7 +114,7 @@ def _components(
             operations += configured(
                 component, readings, partial(_components, binding=own, wires=targets)
             )
-        elif not isinstance(component, pcvl.IDetector):  # `detection` translates those.
+        elif not isinstance(component, pcvl.IDetector):  # `import_detectors` translates those.
             operations += _component(component, binding, [wires[mode] for mode in modes])
     return operations
 
@@ -139,9 +141,9 @@ def from_perceval(
 ) -> list[Operator]:
     """Apply a Perceval circuit inside a QNode, as operations of this package.
 
-    An `Experiment` or a `Processor` also brings its input, noise, detectors, feed-forward, heralds
-    and post-selection. If it has no input, only its heralded modes are prepared, so that it acts as
-    a gate. Whatever has no counterpart here is an error that names it.
+    An `Experiment` or a `Processor` also brings its input, noise, detectors, feed-forward, heralds,
+    post-selection and photon filter. If it has no input, only its heralded modes are prepared, so
+    that it acts as a gate. Whatever has no counterpart here is an error that names it.
 
     Args:
         circuit: A Perceval `Circuit`, component, `Experiment` or `Processor`. It is not changed.
@@ -174,7 +176,10 @@ def from_perceval(
             "mode of the circuit, heralded modes included."
         )
     binding = Binding(list(experiment.get_circuit_parameters().values()), parameters)
-    operations = sources(experiment, getattr(circuit, "noise", None), labels)
+    noise = getattr(circuit, "noise", None)
+    operations = sources(experiment, noise, labels)
     operations += _components(experiment, binding, list(labels))
-    after = detection(experiment, [base_of(op)[0] for op in operations], labels)
+    lossy = any(isinstance(base_of(op)[0], Loss) for op in operations)
+    after = import_detectors(experiment, labels)
+    after += import_conditions(experiment, noise, labels, lossy)
     return detectors_first(operations, after) if experiment.has_feedforward else operations + after

@@ -86,6 +86,13 @@ class Platform:
             return bool(specs.get("detector") != "threshold")
         return bool(architecture.detection_type.name == "PNR")
 
+    @property
+    def only_clicks(self) -> bool:
+        """Whether all its detectors are click detectors, as far as its specifications tell."""
+        if (architecture := self.computer.specs.architecture) is None:
+            return not self.resolves_number
+        return all(each is not None and each.max_detections == 1 for each in architecture.detectors)
+
     def limit(self, constraint: str) -> float:
         """Return one of its constraints, such as "max_mode_count", or infinity if it has none."""
         return self.computer.specs.constraints.get(constraint) or inf

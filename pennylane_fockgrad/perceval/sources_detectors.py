@@ -1,36 +1,23 @@
-"""Imports what surrounds a Perceval experiment's components: sources, detectors and conditions.
+"""Imports the sources of a Perceval experiment, which `from_perceval` puts before the gates.
 
-`from_perceval` puts `sources` before the gates and `detection` after them. Whatever has no exact
-counterpart among this package's operations is refused, never approximated.
+Whatever has no exact counterpart among this package's operations is refused, never approximated.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from pennylane.operation import Operator
 
 from ..errors import UnsupportedError
 from ..extras import require
 from ..model.arrays import Pattern
-from ..ops.detection import Herald, PostSelect, Threshold
 from ..ops.loss import Loss
 from ..ops.states import FockState, FockSuperposition
 
 if TYPE_CHECKING:
     from perceval import Experiment, NoiseModel, SVDistribution
-
-# One term of a printed `PostSelect`, such as "[0,1]==1": its modes, comparison and number.
-_CONDITION = re.compile(r"\[([\d,]+)\](==|<=|>=|!=|<|>)(\d+)")
-
-
-class _FixedTotal(NamedTuple):
-    """The condition that the readings of `modes` add up to `total`."""
-
-    modes: list[int]
-    total: int
 
 
 def refusal(what: str, way_out: str) -> UnsupportedError:
@@ -104,100 +91,3 @@ def sources(
     if (transmission := kept * noise.transmittance) < 1:
         operations.append(Loss(float(transmission), wires))
     return operations
-
-
-def _detectors(
-    experiment: Experiment, wires: Sequence[Hashable]
-) -> tuple[list[Operator], set[int]]:
-    """Return the detectors as operations, and the modes that have a threshold detector."""
-    pcvl = require("perceval", "perceval")
-    operations: list[Operator] = []
-    threshold_modes = set()
-    for mode, detector in enumerate(experiment.detectors):
-        if detector is None:
-            continue
-        if not isinstance(detector, pcvl.Detector) or detector.max_detections not in (None, 1):
-            raise refusal(
-                f"the detector {detector.name} on mode {mode}, which counts up to "
-                f"{detector.max_detections},",
-                "Use `Detector.pnr()` or `Detector.threshold()`, behind beamsplitters if you like",
-            )
-        if detector.efficiency < 1:
-            operations.append(Loss(float(detector.efficiency), [wires[mode]]))
-        if detector.max_detections == 1:
-            threshold_modes.add(mode)
-    if threshold_modes:
-        operations.append(Threshold([wires[mode] for mode in sorted(threshold_modes)]))
-    return operations, threshold_modes
-
-
-def _selections(experiment: Experiment, threshold_modes: set[int]) -> list[_FixedTotal]:
-    """Return the post-selection as fixed totals on modes without a herald."""
-    text, heralds, found = str(experiment.post_select_fn), experiment.heralds, []
-    error = refusal(
-        f"the post-selection `{text}`",
-        "Conditions that fix a total, joined by &, can. For others, call `clear_postselection()` "
-        "and weigh the outcomes with `fg.DiagonalObservable`",
-    )
-    for condition in filter(None, re.sub(r"[()\s]", "", text).split("&")):
-        if (match := _CONDITION.fullmatch(condition)) is None:
-            raise error
-        modes, test = list(map(int, match[1].split(","))), (match[2], int(match[3]))
-        if test in (("<", 1), ("<=", 0)):
-            test = "==", 0
-        elif (
-            len(modes) == 1
-            and modes[0] in threshold_modes
-            and test in ((">", 0), (">=", 1), ("!=", 0))
-        ):
-            test = "==", 1
-        total = test[1] - sum(heralds.get(mode, 0) for mode in modes)
-        modes = [mode for mode in modes if mode not in heralds]
-        if test[0] != "==" or total < 0 or (total and not modes):
-            raise error
-        if modes:
-            found.append(_FixedTotal(modes, total))
-    return found
-
-
-def _photon_filter(
-    experiment: Experiment, before: Sequence[Operator], given: list[_FixedTotal]
-) -> list[_FixedTotal]:
-    """Return the condition that `min_detected_photons_filter` adds to those `given`.
-
-    The filter is a lower bound. It can be carried over if it always holds after the operations
-    `before`, or if it asks for every photon, and so fixes the total.
-    """
-    least, heralds = experiment.min_photons_filter or 0, experiment.heralds
-    assured, used = 0, set[int]()
-    for modes, total in given:
-        if used.isdisjoint(modes):
-            assured, used = assured + total, used | set(modes)
-    if least <= assured:
-        return []
-    if experiment.input_state is not None:
-        settings = before[0].hyperparameters
-        terms = settings.get("amplitudes") or [(settings["occupations"], 1)]
-        totals = [sum(pattern) - sum(heralds.values()) for pattern, _ in terms]
-        loses = "brightness" in settings or any(isinstance(op, Loss | Threshold) for op in before)
-        if least <= min(totals) and not loses:
-            return []
-        if least == max(totals) and not settings.get("g2"):
-            unheralded = [m for m in range(experiment.circuit_size) if m not in heralds]
-            return [_FixedTotal(unheralded, least)]
-    raise refusal(
-        f"`min_detected_photons_filter({least})`, a lower bound on the photons,",
-        "Set it to 0, and fix the total with `fg.PostSelect`",
-    )
-
-
-def detection(
-    experiment: Experiment, before: Sequence[Operator], wires: Sequence[Hashable]
-) -> list[Operator]:
-    """Return the detectors, heralds and post-selections that follow the operations `before`."""
-    operations, threshold_modes = _detectors(experiment, wires)
-    selections = _selections(experiment, threshold_modes)
-    selections += _photon_filter(experiment, [*before, *operations], selections)
-    if heralds := experiment.heralds:
-        operations.append(Herald(list(heralds.values()), [wires[mode] for mode in heralds]))
-    return operations + [PostSelect(n, [wires[m] for m in modes]) for modes, n in selections]

@@ -13,18 +13,18 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pennylane as qml
 
-from ..errors import UnsupportedError
 from ..extras import require
 from ..lowering.lower import lower
 from ..lowering.parameters import parameter_vectors
 from ..lowering.record import check_qnode, record
 from ..model.arrays import FloatArray
 from ..model.circuit import Circuit
-from ..model.conditions import Condition, TotalCondition
-from ..model.detectors import ClickDetector, Detector
+from ..model.detectors import Detector
 from ..model.samples import by_input
 from ..model.steps import COUPLER, LOSS, MATRIX, PHASE, SOURCE, Step
 from ..ops.bases import unrotated
+from .conditions import export_post_selections
+from .detectors import efficiency_of, export_detector, is_modelled, without_noise
 from .source_export import SourceExport
 
 if TYPE_CHECKING:
@@ -32,17 +32,6 @@ if TYPE_CHECKING:
 
 #: What runs an experiment. Samplers take no loss channel, and hardware takes no noise.
 Target = Literal["exact", "sampler", "hardware"]
-
-
-def perceval_detector(detector: Detector) -> "pcvl.Detector":
-    """Return Perceval's model of a detector."""
-    if detector.resolves_number:
-        return require("perceval", "perceval").Detector.pnr()
-    if isinstance(detector, ClickDetector):
-        return require("perceval", "perceval").Detector.threshold()
-    raise UnsupportedError(
-        f"A {detector.name} cannot be carried over to Perceval. Use 'fockgrad.fock'."
-    )
 
 
 def _add(target: "pcvl.Circuit", modes: Sequence[int], component: "pcvl.ACircuit") -> None:
@@ -72,6 +61,7 @@ class Exporter:
             lives. Any spare modes follow them.
         lossy_source: Whether the loss is the source's transmittance.
         taps: The steps at which light leaves through a loss channel or to a spare mode.
+        modelled: The modes on which a simulator counts photons, whose detectors are applied here.
     """
 
     def __init__(
@@ -94,6 +84,8 @@ class Exporter:
         ]
         self.taps = [step for step in self._steps if step.kind == tapped]
         self.n_modes = len(self.modes) + len(self.taps) * (target != "exact")
+        simulated = self.modes if target != "hardware" else []
+        self.modelled = [mode for mode in simulated if is_modelled(circuit.detectors[mode])]
 
     def transmittance(self, parameters: FloatArray) -> float:
         """Return the share of the light that survives if that is the same on every path, or 1."""
@@ -115,6 +107,8 @@ class Exporter:
     def nonempty(self, parameters: FloatArray) -> float:
         """Return the probability that a photon ends on any of Perceval's modes, spare or not."""
         kept = self.transmittance(parameters) if self.lossy_source else 1.0
+        if self.target == "hardware" and self.circuit.lit:  # Its detectors all lose alike.
+            kept *= efficiency_of(self.circuit.detectors[min(self.circuit.lit)])
         return 1 - prod(
             (1 - s.p_emission + s.p_emission * (1 - kept) * (1 - kept * s.p_second_photon))
             ** s.photons
@@ -213,6 +207,10 @@ class Exporter:
                 experiment.add(modes[0], pcvl.LC(1 - self._transmission(step, parameters)))
         return experiment.add(0, block) if block.ncomponents() else experiment
 
+    def _add_detector(self, experiment: "pcvl.Experiment", mode: int, detector: Detector) -> None:
+        if experiment.detectors[self.place[mode]] is None:  # Feed-forward has placed its own.
+            experiment.add(self.place[mode], export_detector(detector))
+
     def bare(
         self, parameters: FloatArray, angles: Sequence["float | pcvl.Parameter"] | None = None
     ) -> "pcvl.Experiment":
@@ -224,9 +222,9 @@ class Exporter:
         """
         pcvl = require("perceval", "perceval")
         experiment = self._optics(parameters, iter(angles or self.angles(parameters)))
-        for mode in self.circuit.unresolved:
-            if experiment.detectors[self.place[mode]] is None:  # Feed-forward has placed its own.
-                experiment.add(self.place[mode], perceval_detector(self.circuit.detectors[mode]))
+        for mode in self.circuit.unresolved.difference(self.modelled):
+            if not (detector := without_noise(self.circuit.detectors[mode])).resolves_number:
+                self._add_detector(experiment, mode, detector)
         if noise := self.noise(parameters):
             experiment.noise = pcvl.NoiseModel(**noise)
         experiment.with_input(self.input_state(parameters))
@@ -234,22 +232,15 @@ class Exporter:
         return experiment
 
     def conditioned(self, parameters: FloatArray) -> "pcvl.Experiment":
-        """Return the experiment with its heralds and post-selection."""
+        """Return the experiment with all its detectors, heralds and post-selections."""
         pcvl, experiment = require("perceval", "perceval"), self.bare(parameters)
+        for mode in self.modelled:
+            self._add_detector(experiment, mode, self.circuit.detectors[mode])
         for mode, reading in self.circuit.herald_readings.items():
             experiment.add_herald(self.place[mode], reading, location=pcvl.PortLocation.OUTPUT)
-        if selections := self.circuit.post_selections:
-            experiment.set_postselection(" & ".join(map(self._expression, selections)))
+        if self.circuit.post_selections:
+            experiment.set_postselection(export_post_selections(self.circuit, self.place))
         return experiment
-
-    def _expression(self, selection: Condition) -> str:
-        """Return a post-selection in Perceval's syntax."""
-        if isinstance(selection, TotalCondition):
-            return f"{sorted(self.place[mode] for mode in selection.modes)} == {selection.total}"
-        raise UnsupportedError(
-            f"The post-selection of {selection.describe(self.circuit.wires)} cannot be carried "
-            "over to Perceval. Leave it out, and apply it to Perceval's results."
-        )
 
 
 def to_perceval(qnode: qml.QNode) -> Callable[..., "pcvl.Experiment | list[pcvl.Experiment]"]:

@@ -95,6 +95,22 @@ def draw_readings(
     return readings
 
 
+def split_runs(
+    detector: Detector, table: IntArray, column: int, runs: IntArray, rng: np.random.Generator
+) -> tuple[IntArray, IntArray, IntArray]:
+    """Draw the readings of the photons in `column`, where each row stands for that many `runs`.
+
+    Returns:
+        For each new row: the row of `table` that it comes from, its entries, and its runs.
+    """
+    photons = table[:, column]
+    drawn = rng.multinomial(runs, response_matrix(detector, int(photons.max(initial=0)))[photons])
+    origin, readings = np.nonzero(drawn)
+    rows = table[origin]
+    rows[:, column] = readings
+    return origin, rows, drawn[origin, readings]
+
+
 def response_entries(
     circuit: Circuit, modes: Sequence[int], read: Iterable[int], size: float, *, merged: bool
 ) -> float:

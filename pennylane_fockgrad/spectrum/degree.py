@@ -5,7 +5,7 @@ of one product to bound its frequencies: by its degree in the ladder operators, 
 that it lets into a light cone.
 
 Any detector is covered. A function of its reading is an operator that is diagonal in photon number,
-and nothing more is assumed of it than `Detector.resolves_number` and `Detector.photon_range` say.
+and nothing more is assumed of it than `Detector.keeps_degree` and `Detector.photon_range` say.
 """
 
 from collections.abc import Iterator, Sequence
@@ -112,7 +112,7 @@ def _pattern(modes: Sequence[int], pattern: Sequence[int], circuit: Circuit) -> 
 def _alternatives(factor: Factor, circuit: Circuit) -> list[Monomial]:
     """Return the monomials that `factor` is a sum of."""
     mask = mask_of(factor.modes)
-    if isinstance(factor, NumberFactor) and factor.modes[0] not in circuit.unresolved:
+    if isinstance(factor, NumberFactor) and circuit.detectors[factor.modes[0]].keeps_degree:
         return [Monomial(((mask, 1, 1),))]
     if isinstance(factor, ProjectorFactor):
         return [_pattern(factor.modes, factor.pattern, circuit)]

@@ -114,7 +114,7 @@ class _Bounds:
         driving = frozenset(mode for each in guards for mode in each.modes)
         conditioned = frozenset(m for c in circuit.conditions if c not in guards for m in c.modes)
         read = conditioned.union(driving, *(measurement.modes for measurement in measurements))
-        unresolved = circuit.unresolved & read
+        unresolved = frozenset(m for m in read if not circuit.detectors[m].keeps_degree)
         clicks = frozenset(m for m in unresolved if circuit.detectors[m].max_reading == 1)
         # Why a bound is no lower, for a phase whose light can reach these modes.
         self.notes = (

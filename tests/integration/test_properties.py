@@ -73,7 +73,8 @@ def test_no_frequency_lies_outside_the_plan(case):
     plan, unreduced = (fg.shift_plan(qnode_of(case), **o)(case.x) for o in ({}, {"reductions": ()}))
     assert plan.total_shifts <= plan.baseline_shifts == unreduced.total_shifts
     entries = plan.entries
-    angles = [k for k, entry in enumerate(entries) if "Loss" not in entry.label]
+    fractions = ("Loss", "Coupler")
+    angles = [k for k, each in enumerate(entries) if not any(f in each.label for f in fractions)]
     # The parameters with the fewest shifts make the boldest claims.
     angles.sort(key=lambda k: len(entries[k].shifts))
     points = 2 * np.pi * np.arange(27) / 27

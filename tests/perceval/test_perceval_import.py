@@ -226,13 +226,6 @@ MIXED = pcvl.SVDistribution({pcvl.StateVector([1, 0, 0]): 0.5, pcvl.StateVector(
         (experiment(None, indistinguishability=0.5), "no input.*with_input"),
         (experiment(MIXED), "mixed"),
         (experiment(TAGGED[0] + TAGGED[1]), "tagged"),
-        (experiment(detectors=[pcvl.Detector.ppnr(4)]), "PPNR on mode 0"),
-        (experiment(select="[0]==1 | [1]==1"), "post-selection"),
-        (experiment(select="!([0]==1)"), "post-selection"),
-        (experiment(select="[0]>0"), r"post-selection `\[0\] > 0`"),
-        (experiment(least=2, transmittance=0.5), r"min_detected_photons_filter\(2\)"),
-        (experiment(least=3, g2=0.1, transmittance=0.5), "min_detected_photons_filter"),
-        (experiment(None, least=1), "min_detected_photons_filter"),
         (np.eye(2), "`circuit` must be a Perceval"),
     ],
 )

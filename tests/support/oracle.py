@@ -6,6 +6,7 @@ its own, and every amplitude is a permanent from thewalrus.
 
 import itertools
 from collections import defaultdict
+from functools import cache
 from math import factorial, prod, sqrt
 from typing import NamedTuple
 
@@ -84,6 +85,8 @@ def queue(ops, x):
             gate = GATES[name](*parameters, wires=wires)
             if name != full_name:
                 qml.adjoint(gate)
+        elif name in ("Detector", "PostSelect") and isinstance(settings[0], dict):
+            getattr(fg, name)(wires=wires, **settings[0])
         elif name != full_name:
             qml.adjoint(getattr(fg, name)(*parameters, *settings, wires=wires))
         else:
@@ -116,12 +119,39 @@ class Photon(NamedTuple):
         return [item for item in (chances | {"absent": 1 - self.emitted}).items() if item[1]]
 
 
+def detect(photons, efficiency=1.0, dark_count=0.0, pixels=None):
+    """{reading: probability}, by trying every fate of every photon, and of the dark count."""
+    fates = [
+        [(None, 1 - chance), *((pixel, chance / (pixels or 1)) for pixel in range(pixels or 1))]
+        for chance in [efficiency] * photons + [dark_count]
+    ]
+    found = defaultdict(float)
+    for choice in itertools.product(*fates):
+        hit = [pixel for pixel, _ in choice if pixel is not None]
+        found[len(set(hit)) if pixels else len(hit)] += prod(chance for _, chance in choice)
+    return {reading: chance for reading, chance in found.items() if chance}
+
+
+@cache
+def _detected(photons, *options):
+    return detect(photons, **dict(options))
+
+
+def passes(readings, setting):
+    """Whether readings meet a post-selection, which is a total or a dict of keywords."""
+    if not isinstance(setting, dict):
+        return sum(readings) == setting
+    if "keep" in setting:
+        return setting["keep"](tuple(readings))
+    return setting.get("at_least", 0) <= sum(readings) <= setting.get("at_most", sum(readings))
+
+
 class Oracle:
     def __init__(self, n_wires, ops, x):
         self.live = {wire: wire for wire in range(n_wires)}
         self.U = np.eye(n_wires, dtype=complex)
         self.terms, self.photons = {(): 1}, []  # {modes of photons: amplitude}, Photon
-        self.click_wires, self.heralds, self.selections = set(), [], []
+        self.detectors, self.heralds, self.selections = {}, [], []
         values = iter(x)
         for full_name, wires, *settings in ops:
             name = full_name.removeprefix("~")
@@ -145,11 +175,11 @@ class Oracle:
                 self._prepare(name, wires, *settings)
             elif name == "Open":
                 self.live |= {wire: self._new_mode() for wire in wires if wire not in self.live}
-            elif name == "Threshold":
-                self.click_wires |= set(wires)
+            elif name in ("Threshold", "Detector"):
+                self.detectors |= dict.fromkeys(wires, settings[0] if settings else {"pixels": 1})
             elif name == "Herald":
                 for wire, count in zip(wires, settings[0]):
-                    self.heralds.append((self.live.pop(wire), count, wire in self.click_wires))
+                    self.heralds.append((self.live.pop(wire), count, self.detectors.get(wire)))
             else:
                 self.selections.append((wires, settings[0]))
 
@@ -221,23 +251,26 @@ class Oracle:
                 after[moved] += weight * chance * abs(self.U[out, mode]) ** 2
         return after
 
-    def _reading(self, pattern, wire):
-        count = pattern[self.live[wire]]
-        return min(count, 1) if wire in self.click_wires else count
+    def _readings(self, pattern):
+        """Yield ({wire: reading}, probability) for each way in which `pattern` is kept."""
+
+        def read(mode, options):
+            return _detected(pattern[mode], *options.items()) if options else {pattern[mode]: 1}
+
+        heralded = prod(read(mode, options).get(n, 0) for mode, n, options in self.heralds)
+        each = [read(mode, self.detectors.get(wire)).items() for wire, mode in self.live.items()]
+        for choice in itertools.product(*each) if heralded else ():
+            shown = {wire: reading for wire, (reading, _) in zip(self.live, choice)}
+            if all(passes([shown[w] for w in wires], test) for wires, test in self.selections):
+                yield shown, heralded * prod(chance for _, chance in choice)
 
     def _kept(self, pattern):
-        return all(
-            (min(pattern[mode], 1) if click else pattern[mode]) == count
-            for mode, count, click in self.heralds
-        ) and all(
-            sum(self._reading(pattern, wire) for wire in wires) == total
-            for wires, total in self.selections
-        )
+        return any(self._readings(pattern))
 
     def joint(self, wires=None):
         """{readings on `wires`: probability of that and of success}."""
         wires = sorted(self.live) if wires is None else wires
-        total = defaultdict(float)
+        arrived, total = defaultdict(float), defaultdict(float)
         for choice in itertools.product(*(photon.fates() for photon in self.photons)):
             weight, fates = prod(chance for _, chance in choice), [fate for fate, _ in choice]
             part = self._interfering([p for p, fate in zip(self.photons, fates) if fate == "alike"])
@@ -246,8 +279,10 @@ class Oracle:
                 if photon.extra and fate != "absent":
                     part = self._walk(part, photon.mode, photon.extra)
             for pattern, chance in part.items():
-                if self._kept(pattern):
-                    total[tuple(self._reading(pattern, wire) for wire in wires)] += weight * chance
+                arrived[pattern] += weight * chance
+        for pattern, chance in arrived.items():
+            for shown, likelihood in self._readings(pattern):
+                total[tuple(shown[wire] for wire in wires)] += chance * likelihood
         return total
 
     def kept_state(self):

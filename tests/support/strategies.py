@@ -83,10 +83,29 @@ def _observable(rng, wires, coherent_wires):
     return name, chosen, None
 
 
+def _detector(rng):
+    """The options of a Detector."""
+    return {
+        "efficiency": float(rng.choice([0.7, 0.7, 1.0])),
+        "dark_count": float(rng.choice([0.0, 0.1])),
+        "pixels": [None, None, 1, 2, 3][rng.integers(5)],
+    }
+
+
+def _lopsided(readings):
+    return (readings[0] + 2 * sum(readings[1:])) % 3 != 1
+
+
+def _bounds(rng):
+    """The keywords of a PostSelect that fixes no total."""
+    options = [{"at_least": 1}, {"at_least": 2}, {"at_most": 1}, {"at_least": 1, "at_most": 2}]
+    return [*options, {"keep": _lopsided}, {"keep": _lopsided}][rng.integers(6)]
+
+
 def random_case(seed, n_wires, n_gates, features):
-    """`features` may hold: superposition, source, loss, click, herald, refill and select."""
+    """`features` may hold any of `FEATURES`."""
     rng = np.random.default_rng(seed)
-    wires, clicks = list(range(n_wires)), set()
+    wires, clicks, real = list(range(n_wires)), set(), set()
     photons = rng.integers(1, 3 if features & {"source", "refill"} else 4) + (not features)
     noise = ()
     if "source" in features:
@@ -111,6 +130,9 @@ def random_case(seed, n_wires, n_gates, features):
             if "click" in features and rng.random() < 0.6:
                 ops.append(("Threshold", [wire]))
                 clicks.add(wire)
+            elif "detector" in features:
+                ops.append(("Detector", [wire], _detector(rng)))
+                real.add(wire)
             ops.append(("Herald", [wire], [int(rng.integers(2))]))
             if "refill" in features:
                 ops.append(("FockState", [wire], [int(rng.random() < 0.8)], *noise))
@@ -118,9 +140,13 @@ def random_case(seed, n_wires, n_gates, features):
                 wires.remove(wire)
         if position < n_gates:
             ops.append(_gate(rng, wires))
-    if "click" in features:
-        ops.append(("Threshold", _some(rng, wires)))
+    if "click" in features and (free := [wire for wire in wires if wire not in real]):
+        ops.append(("Threshold", _some(rng, free)))
         clicks.update(ops[-1][1])
+    if "detector" in features and (free := [wire for wire in wires if wire not in clicks | real]):
+        ops.append(("Detector", _some(rng, free), _detector(rng)))
+    if "bounds" in features:
+        ops.append(("PostSelect", _some(rng, wires), _bounds(rng)))
     selected = []
     if "select" in features:
         selected = _some(rng, wires)
@@ -130,7 +156,7 @@ def random_case(seed, n_wires, n_gates, features):
         for name, *_ in ops
         for _ in range(ARITY.get(name.removeprefix("~"), 0))
     ]
-    coherent = [] if noise else [w for w in wires if w not in clicks]
+    coherent = [] if noise or "detector" in features else [w for w in wires if w not in clicks]
     kind = "var" if rng.random() < 0.3 else "expval"
     return Case(n_wires, ops, np.array(x), _observable(rng, wires, coherent), kind)
 
@@ -178,6 +204,7 @@ def random_feed_forward(seed):
 
 
 FEATURES = ["superposition", "source", "loss", "click", "herald", "refill", "select"]
+FEATURES += ["detector", "bounds"]
 
 cases = st.builds(
     random_case,
@@ -196,7 +223,7 @@ def with_rare_herald(case, seed, cause):
     """
     rng, ops, extra = np.random.default_rng(seed), case.ops, case.n_wires
     end = len(ops)
-    while ops[end - 1][0] in ("Threshold", "PostSelect"):
+    while ops[end - 1][0] in ("Threshold", "Detector", "PostSelect"):
         end -= 1
     chance = 10 ** -rng.uniform(3, 22)
     gates = [("Beamsplitter", [int(rng.choice(case.observable[1])), extra])]

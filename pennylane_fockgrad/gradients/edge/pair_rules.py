@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...model.arrays import ComplexArray, FloatArray
-from ...model.conditions import HeraldCondition, TotalCondition
+from ...model.conditions import BoundsCondition, HeraldCondition, TotalCondition
 from ...model.factors import Factor, NumberFactor, ParityFactor, ProjectorFactor
 from ...model.reach import union
 from ...spectrum.degree import mask_of, monomials
@@ -129,7 +129,8 @@ def _readers(request: PlanRequest) -> dict[int, list[Hashable]]:
             if type(condition) is HeraldCondition:
                 readers[mode].append(("herald", condition.reading))
             else:
-                readers[mode].append(condition if type(condition) is TotalCondition else mode)
+                sums = type(condition) in (TotalCondition, BoundsCondition)
+                readers[mode].append(condition if sums else mode)
     for number, measurement in enumerate(request.measurements):
         for mode in () if measurement.polynomial else measurement.modes:
             readers[mode].append(mode)
