@@ -136,11 +136,19 @@ def check_accuracy(epsilon: float, sigma: float) -> None:
             raise FockgradError(f"`{name}` must be a positive number, but got {value}.")
 
 
+def least_budget(spread: float, circuits: int, epsilon: float, sigma: float) -> int:
+    """Return the shots N that bring a variance of spread * sigma^2 / N down to epsilon^2.
+
+    Each of the `circuits` needs one at least.
+    """
+    return max(ceil(spread * (sigma / epsilon) ** 2 * (1 - 1e-12)), circuits)
+
+
 def shots_needed(weights: FloatArray, allocation: str, epsilon: float, sigma: float) -> int:
     """Return the budget at which a derivative's root-mean-square error is `epsilon`."""
     weighted = allocation == "weighted"
     spread = np.abs(weights).sum() ** 2 if weighted else len(weights) * (weights**2).sum()
-    return max(ceil(spread * (sigma / epsilon) ** 2 * (1 - 1e-12)), len(weights))
+    return least_budget(spread, len(weights), epsilon, sigma)
 
 
 def gradient_budget_needed(
@@ -156,4 +164,4 @@ def gradient_budget_needed(
         spread = sum(norms) * max(norms, default=0)
     else:
         spread = circuits * max(((each**2).sum() for each in weights), default=0)
-    return max(ceil(spread * (sigma / epsilon) ** 2 * (1 - 1e-12)), circuits)
+    return least_budget(spread, circuits, epsilon, sigma)

@@ -131,8 +131,8 @@ def _alternatives(factor: Factor, circuit: Circuit) -> list[Monomial]:
 
 
 def _of_term(term: Term, circuit: Circuit) -> Iterator[Monomial]:
-    # A projector equals its square.
     """Yield the monomials of a product of factors, multiplied out."""
+    # A projector equals its square.
     factors = [
         f
         for k, f in enumerate(term)

@@ -294,3 +294,23 @@ def test_the_choice_at_one_edge_is_the_cheapest(seed):
     offer = Offer(tuple(frozenset([c]) for c in cones), tuple(prices), tuple(prices.values()))
     found = [taken is not None for taken in choose((offer,), tuple(costs)).offers]
     assert total(found) == min(map(total, product([False, True], repeat=6)))
+
+
+@pytest.mark.parametrize("edge", ["auto", "source"])
+def test_a_rule_that_holds_the_unshifted_circuit_costs_no_more_than_under_gpsr(edge):
+    def function(x):
+        fg.FockState([1, 1], [0, 1])
+        fg.Beamsplitter(x[0], 0.0, [0, 1])
+        fg.Loss(x[1], 0)
+        fg.PostSelect(1, [0])
+        return fg.success_probability()
+
+    theta, t, counts = 0.3, 0.3, []
+    # The chance is t cos(2 theta)^2 + t (1 - t) sin(2 theta)^2.
+    exact = [-2 * t**2 * np.sin(4 * theta), 1 - 2 * t * np.sin(2 * theta) ** 2]
+    for method, options in ("edge-shift", {"edge": edge}), ("gpsr", {}):
+        qnode = node(function, 2, method, gradient_kwargs=options)
+        with qml.Tracker(qnode.device) as tracker:
+            assert_allclose(qml.grad(qnode)(trainable([theta, t])), exact, atol=1e-12)
+        counts.append(tracker.totals["executions"])
+    assert counts[0] == counts[1] == fg.shift_plan(qnode)(np.array([theta, t])).total_shifts

@@ -211,9 +211,8 @@ class Geometry:
 
     def _pass_barrier(self) -> None:
         closed = mask_of(list(self._unmixed))
-        if (
-            self.edge == "source"
-        ):  # A mode that is still dark may yet be prepared, and must stay so.
+        if self.edge == "source":
+            # A mode that is still dark may yet be prepared, and must stay so.
             inputs = mask_of([source.mode for source in self._circuit.sources])
             closed |= union(cone for cone in self._cone if not cone & inputs)
         self._closed["a detection lies between"] = closed

@@ -53,8 +53,15 @@ def _results(
     size = scheme.n_circuits if request.backend.queued else max(MAX_CHUNK_NUMBERS // numbers, 1)
     vectors = _vectors(scheme, circuit, point.parameters)
     for start in range(0, scheme.n_circuits, size):
-        own = None if shots is None else shots[start : start + size]
-        yield from zip(*point.run(circuit, np.array(list(islice(vectors, size))), own))
+        chunk = np.array(list(islice(vectors, size)))
+        if shots is not None:
+            yield from zip(*point.run(circuit, chunk, shots[start : start + size]))
+            continue
+        # A transmission's rule may hold its own value. As in `gpsr`, exact results are reused.
+        own, angles = np.split(chunk, [point.parameters.shape[1]], axis=2)
+        moved = (own != point.parameters).any(axis=(1, 2)) | angles.any(axis=(1, 2))
+        ran = zip(*(point.run(circuit, chunk[moved], None) if moved.any() else ()))
+        yield from (next(ran) if flag else point.unshifted() for flag in moved)
 
 
 def _derivatives(

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...errors import FockgradError
 from ...model.arrays import FloatArray
 from ..plan import PlanEntry, ShiftPlan
 from ..shift.method import Gpsr
-from ..shots import check_accuracy
+from ..shots import check_accuracy, least_budget
 from .options import Edge, EdgeOptions
 from .scheme import Scheme
 
@@ -86,7 +85,7 @@ class EdgePlan(ShiftPlan):
                 "`shots_needed` of edge shifts depends on the parameters, but these are traced. "
                 "Make the plan outside `jax.jit`."
             )
-        return max(ceil(spread * (sigma / epsilon) ** 2 * (1 - 1e-12)), self.total_shifts)
+        return least_budget(spread, self.total_shifts, epsilon, sigma)
 
     def table(self, max_rows: int | None = None) -> str:
         """Return the plan as text. Without `max_rows`, a line for each probed pair follows."""
