@@ -1,4 +1,4 @@
-"""Real sources together with feed-forward and with measured optics."""
+"""Real sources together with feed-forward, measured optics, detectors and batches of inputs."""
 
 import numpy as np
 import oracle
@@ -75,3 +75,42 @@ def test_a_source_that_is_fired_again():
     assert_allclose(fg.gpsr(node(lambda b: retried([0.3, b])))(trainable(0.6)), 0.7)
     with pytest.raises(fg.UnsupportedError, match="`overlaps`"):
         node(retried)([0.3, 0.6], overlaps=[[1]])
+
+
+@pytest.mark.parametrize("states", [None, STATES])
+def test_real_detectors_and_a_photon_filter(states):
+    def circuit(x):
+        oracle.queue([source(x, states)], [])
+        fg.Beamsplitter(x[3], 0.2, wires=[0, 1])
+        fg.Coupler(wires=[1, 2])
+        fg.Detector(range(3), efficiency=0.8, dark_count=0.01, pixels=2)
+        fg.PostSelect(at_least=2, wires=range(3))
+        return qml.expval(fg.Number(0))
+
+    slopes = oracle.jacobian(node(circuit), POINT)
+    for method in ("adjoint", "edge-shift"):
+        assert_allclose(qml.grad(node(circuit, 3, method))(trainable(POINT)), slopes, atol=1e-9)
+
+
+def test_a_batch_of_inputs():
+    def circuit(x, occupations):
+        fg.FockState(occupations, [0, 1], indistinguishability=x[0], g2=x[1], brightness=x[2])
+        fg.Beamsplitter(x[3], 0.2, wires=[0, 1])
+        return qml.expval(fg.Parity(0))
+
+    qnode, inputs = node(circuit, 2, "best"), [[0, 0], [1, 0], [2, 1]]
+    each = [oracle.jacobian(lambda x, row=row: qnode(x, row), POINT) for row in inputs]
+    assert_allclose(qml.jacobian(qnode, 0)(trainable(POINT), inputs), each, atol=1e-9)
+
+
+def test_dual_rail_observables():
+    def bell(x, **options):
+        fg.FockState([1, 0, 1, 0], wires=range(4), g2=x[1], brightness=x[2], **options)
+        fg.Beamsplitter(x[3], 0.0, wires=[0, 1])
+        fg.Coupler(wires=[2, 3])
+        fg.Coupler(wires=[1, 2])
+        return qml.expval(fg.DualRail(qml.X(0) @ qml.X(1), [(0, 1), (2, 3)]))
+
+    mixed = node(lambda x: bell(x, indistinguishability=x[0]), 4, "best")
+    assert node(bell)(POINT, overlaps=[[1, 0.8**0.5], [0.8**0.5, 1]]) == pytest.approx(mixed(POINT))
+    assert_allclose(qml.grad(mixed)(trainable(POINT)), oracle.jacobian(mixed, POINT), atol=1e-9)
