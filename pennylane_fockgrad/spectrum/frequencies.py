@@ -72,7 +72,7 @@ class QualityPolynomial(LossPolynomial):
 class AmplitudeForm(NamedTuple):
     """The results, times the input's squared norm, are quadratic in a part of an amplitude."""
 
-    reason: str = "an amplitude: a Hermitian form, so each circuit counts with its squared norm"
+    reason: str = "a Hermitian form: each circuit counts with its squared norm"
 
     @property
     def varies(self) -> bool:

@@ -33,6 +33,9 @@ from ..kernels.polynomial import Moves, capped_moves
 from .noisy_pass import NoisyPass
 
 _BLOCK_OVERHEAD = 1.2e4  # Nanoseconds of Python for one move on one block.
+# The vectors that share that overhead under an embedding. Its many small blocks would otherwise
+# look so slow that a batch is cut into single vectors, each of which pays in full.
+_EMBEDDED_BATCH = 32
 _LOG_AMPLIFICATION = 10.0  # Rounding errors may grow by e to this power, and stay under 1e-11.
 
 
@@ -141,8 +144,13 @@ class NoisySlos(Solver):
         layers = adding[:ideal]
         copies = np.full(len(layers), circuit.n_inputs)
         if circuit.embeddings:  # Terms share a state if the photons still to come are the same.
-            rest = [min(ideal, circuit.emitted[0]) - held for held in range(len(layers))]
-            copies = np.minimum(copies, [basis.size(len(circuit.photons) + 1, n) for n in rest])
+            ways = basis.capped_sizes(circuit.photons)
+            totals = {total - waiting for total in circuit.emitted}
+            rest = (
+                [n - held for n in totals if 0 < n - held < len(ways)]
+                for held in range(len(layers))
+            )
+            copies = np.minimum(copies, [ways[each].sum() for each in rest])
         work = copies @ layers
         branches = np.zeros(ideal + 1)  # How many branches hold each number of photons.
         branches[ideal] = 1
@@ -165,7 +173,8 @@ class NoisySlos(Solver):
         if len(self.noisy) > 50 or len(self.caps) > 100:
             return Cost(inf, inf)
         products, blocks = self._work()
-        time = 2 * products + _BLOCK_OVERHEAD * blocks + 3e4
+        sharing = _EMBEDDED_BATCH if self.circuit.embeddings else 1
+        time = 2 * products + _BLOCK_OVERHEAD * blocks / sharing + 3e4
         moves = sum(width * basis.size(width + 1, self.spare - 1) for width in self.widths[1:])
         memory = 14 * (moves + basis.capped_sizes(self.caps).sum() * len(self.caps))
         memory += 40 * self._layers(self.widths[1])[0].sum() + 16 * self.size * (
