@@ -329,3 +329,23 @@ def test_they_are_drawn():
     assert all(text in qml.draw(qnode)(0.3) for text in ("1,1;0,0;1,0;…", "1,1;2,0;1,0;…"))
     ax = fg.plot.circuit(qnode, shifts=True)(0.3)
     assert sum(text.get_text() == "$n$" for text in ax.texts) == 2
+
+
+@pytest.mark.parametrize("engine", ["auto", "staged"])
+def test_inputs_combine_with_real_detectors_and_bounds(engine):
+    def circuit(theta, inputs):
+        fg.FockState(inputs, range(3))
+        fg.Beamsplitter(theta, 0.0, [0, 1])
+        fg.Coupler([1, 2])
+        fg.Detector([0, 1], efficiency=0.8, dark_count=0.1, pixels=[2, None])
+        fg.PostSelect(wires=[0, 2], at_least=1)
+        return qml.probs()
+
+    inputs, qnode = [[2, 1, 0], [0, 0, 0], [0, 1, 0]], node(circuit, 3, device={"engine": engine})
+    listed = fg.outcomes(qnode)(0.3, inputs)
+    slopes = qml.jacobian(qnode, 0)(trainable(0.3), inputs)
+    for probs, slope, each in zip(qnode(0.3, inputs), slopes, inputs):
+        places = [listed.index(outcome) for outcome in fg.outcomes(qnode)(0.3, each)]
+        assert probs.sum() == pytest.approx(1)
+        assert_allclose(probs[places], qnode(0.3, each), atol=1e-13)
+        assert_allclose(slope[places], qml.jacobian(qnode, 0)(trainable(0.3), each), atol=1e-12)
