@@ -65,9 +65,10 @@ def test_both_kinds_are_imported(seed):
 def test_a_providers_parameter_trains_behind_a_lossy_detector():
     provider = pcvl.FFCircuitProvider(1, 0, pcvl.Circuit(2))
     provider.add_configuration([1], pcvl.BS(pcvl.P("theta")))
-    detector = pcvl.Detector(1, wire_efficiency=0.6)
+    detector = pcvl.Detector(n_wires=1, wire_efficiency=0.6)
     experiment = pcvl.Experiment(3).add(0, detector).add(0, provider)
     experiment.with_input(pcvl.FockState([1, 1, 0]))
+    experiment.min_detected_photons_filter(0)
 
     def circuit(theta):
         fg.from_perceval(experiment, {"theta": theta})
