@@ -68,3 +68,19 @@ def test_a_sampler_refuses_an_embedding_before_any_job(serve):
     with pytest.raises(fg.UnsupportedError, match="FockEmbedding"):
         remote(embedded, server, 100)(FEATURES)
     assert not server.jobs
+
+
+def test_hardware_takes_inputs_of_different_totals_in_one_job(serve):
+    def circuit(weights):
+        fg.FockState(
+            [[1, 1, 0], [0, 0, 1], [1, 0, 1]], range(3), indistinguishability=0.92, g2=0.01
+        )
+        fg.RectangularMesh(weights, range(3))
+        fg.Loss(0.06, range(3))
+        fg.Threshold(range(3))
+        fg.PostSelect(wires=range(3), at_least=1)
+        return qml.probs()
+
+    server = serve(qpu=True)
+    assert_allclose(remote(circuit, server, 10**8)(WEIGHTS), node(circuit)(WEIGHTS), atol=1e-3)
+    assert [len(job.shots) for job in server.jobs] == [3]
