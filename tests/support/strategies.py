@@ -30,14 +30,14 @@ def _some(rng, wires, most=None):
     return rng.permutation(wires)[:count].tolist()
 
 
-def _gate(rng, wires):
+def _gate(rng, wires, relatives=False):
     if len(wires) == 1:
         return "PhaseShifter", list(wires)
     names = ["PhaseShifter", "Coupler", "MZI", "Beamsplitter", "Interferometer"]
     name = str(rng.choice(names, p=[0.25, 0.15, 0.25, 0.25, 0.1]))
     prefix = "~" * (rng.random() < 0.15)
     order = rng.permutation(wires).tolist()
-    if rng.random() < 0.3:  # A relative of the gate.
+    if relatives and rng.random() < 0.7:
         if name == "Coupler":
             return prefix + "UnevenCoupler", order[:2]
         if name == "Beamsplitter" and len(order) > 2:
@@ -119,7 +119,7 @@ def random_case(seed, n_wires, n_gates, features):
     losses = rng.integers(n_gates + 1, size=rng.integers(1, 3)) if "loss" in features else []
     herald = rng.integers(n_gates // 2, n_gates + 1) if features & {"herald", "refill"} else -1
     for position in range(n_gates + 1):
-        if position in losses and rng.random() < 0.15:
+        if position in losses and "optics" in features and rng.random() < 0.6:
             lossy = _some(rng, wires, 2)
             matrix = rng.normal(size=(len(lossy), 2 * len(lossy))).view(complex)
             ops.append(("TransferMatrix", lossy, 0.9 * matrix / np.linalg.norm(matrix, 2)))
@@ -139,7 +139,7 @@ def random_case(seed, n_wires, n_gates, features):
             else:
                 wires.remove(wire)
         if position < n_gates:
-            ops.append(_gate(rng, wires))
+            ops.append(_gate(rng, wires, relatives="optics" in features))
     if "click" in features and (free := [wire for wire in wires if wire not in real]):
         ops.append(("Threshold", _some(rng, free)))
         clicks.update(ops[-1][1])
@@ -203,7 +203,7 @@ def random_feed_forward(seed):
     return Case(4, ops, np.array(list(values(ops))), _observable(rng, wires, []), kind), most
 
 
-FEATURES = ["superposition", "source", "loss", "click", "herald", "refill", "select"]
+FEATURES = ["optics", "superposition", "source", "loss", "click", "herald", "refill", "select"]
 FEATURES += ["detector", "bounds"]
 
 cases = st.builds(
