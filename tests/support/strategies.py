@@ -103,7 +103,7 @@ def _bounds(rng):
 
 
 def random_case(seed, n_wires, n_gates, features):
-    """`features` may hold any of `FEATURES`."""
+    """`features` may hold any of `FEATURES` and `DETECTION`."""
     rng = np.random.default_rng(seed)
     wires, clicks, real = list(range(n_wires)), set(), set()
     photons = rng.integers(1, 3 if features & {"source", "refill"} else 4) + (not features)
@@ -204,14 +204,16 @@ def random_feed_forward(seed):
 
 
 FEATURES = ["optics", "superposition", "source", "loss", "click", "herald", "refill", "select"]
-FEATURES += ["detector", "bounds"]
+
+#: Features that the oracle has, but not the high-precision reference of the rare cases.
+DETECTION = ["detector", "bounds"]
 
 cases = st.builds(
     random_case,
     st.integers(0, 2**32),
     st.integers(2, 4),
     st.integers(1, 6),
-    st.sets(st.sampled_from(FEATURES), max_size=4),
+    st.sets(st.sampled_from(DETECTION + FEATURES), max_size=4),
 )
 
 
@@ -223,7 +225,7 @@ def with_rare_herald(case, seed, cause):
     """
     rng, ops, extra = np.random.default_rng(seed), case.ops, case.n_wires
     end = len(ops)
-    while ops[end - 1][0] in ("Threshold", "Detector", "PostSelect"):
+    while ops[end - 1][0] in ("Threshold", "PostSelect"):
         end -= 1
     chance = 10 ** -rng.uniform(3, 22)
     gates = [("Beamsplitter", [int(rng.choice(case.observable[1])), extra])]
