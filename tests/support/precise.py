@@ -9,6 +9,7 @@ from collections import defaultdict
 from functools import cache
 from math import factorial, prod
 
+import numpy as np
 from mpmath import MPContext
 from oracle import Oracle, eigenvalue
 
@@ -19,6 +20,13 @@ mp.dps = 250
 def _block(name, values):
     if name == "Coupler":
         return mp.matrix([[1, 1j], [1j, 1]]) / mp.sqrt(2)
+    if name == "UnevenCoupler":
+        r = next(values)
+        stay, cross = mp.sqrt(r), 1j * mp.sqrt(1 - r)
+        return mp.matrix([[stay, cross], [cross, stay]])
+    if name == "OneLoop":
+        (c, s), (d, t) = (mp.cos_sin(next(values)) for _ in range(2))
+        return mp.matrix([[c, -s, 0], [d * s, d * c, -t], [t * s, t * c, d]])
     if name == "PhaseShifter":
         return mp.matrix([[mp.expj(next(values))]])
     if name == "Loss":
@@ -30,6 +38,13 @@ def _block(name, values):
         return mp.expj(theta) * mp.matrix([[e * c, s], [-e * s, c]])
     assert name == "Beamsplitter"
     return mp.matrix([[c, -s / e], [e * s, c]])
+
+
+def _dilation(T):
+    """An isometry onto twice the modes that begins with T, whose singular values are below 1."""
+    size, block = T.rows, mp.zeros(2 * T.rows)
+    block[:size, :size], block[size:, :size] = T, mp.cholesky(mp.eye(size) - T.H * T).H
+    return block
 
 
 class Precise:
@@ -52,7 +67,12 @@ class Precise:
                 self.heralds += [(self.live.pop(w), n, w in self.clicks) for w, n in pairs]
             elif name == "PostSelect":
                 self.selections.append((wires, settings[0]))
+            elif name == "TransferMatrix":
+                modes = [*map(self.live.get, wires), *(next(self.fresh) for _ in wires)]
+                self._apply(_dilation(mp.matrix(settings[0].tolist())), modes)
             else:
+                if name == "Permute":
+                    settings = [np.equal.outer(settings[0], wires).astype(int)]
                 block = mp.matrix(settings[0].tolist()) if settings else _block(name, values)
                 block, modes = block if name == full_name else block.H, map(self.live.get, wires)
                 for group in [[m, next(self.fresh)] for m in modes] if name == "Loss" else [modes]:
@@ -63,7 +83,7 @@ class Precise:
             if any(mode in column for mode in modes):
                 column.update(zip(modes, block * mp.matrix([column.get(m, 0) for m in modes])))
 
-    def _prepare(self, name, wires, state, visibility=1, g2=0):
+    def _prepare(self, name, wires, state, visibility=1, g2=0, brightness=1):
         modes = [next(self.fresh) for _ in wires]
         self.live.update(zip(wires, modes))
         self.columns.update({mode: {mode: mp.one} for mode in modes})
@@ -72,8 +92,12 @@ class Precise:
             return tuple(mode for mode, n in zip(modes, pattern) for _ in range(n))
 
         if name == "FockState":
-            second = (1 - mp.mpf(g2) - mp.sqrt(1 - 2 * mp.mpf(g2))) / g2 if g2 else 0
-            self.photons += [(mode, mp.sqrt(visibility), second) for mode in places(state)]
+            emitted, alike = mp.mpf(brightness), mp.sqrt(visibility)
+            g = g2 * emitted
+            second = (1 - g - mp.sqrt(1 - 2 * g)) / g if g else 0
+            fates = [("alike", emitted * alike), ("apart", emitted * (1 - alike))]
+            fates = {fate: chance for fate, chance in [*fates, ("absent", 1 - emitted)] if chance}
+            self.photons += [(mode, fates, second) for mode in places(state)]
         else:
             pairs = itertools.product(self.terms.items(), state.items())
             self.terms = {(*old, *places(new)): a * complex(b) for (old, a), (new, b) in pairs}
@@ -120,13 +144,14 @@ class Precise:
     def joint(self):
         """{the readings of the unheralded wires: probability of them and of success}."""
         total = defaultdict(int)
-        for alike in itertools.product(*([True, False][: 1 + (v < 1)] for _, v, _ in self.photons)):
-            weight = prod(v if a else 1 - v for a, (_, v, _) in zip(alike, self.photons))
-            state = self._interfering([mode for a, (mode, _, _) in zip(alike, self.photons) if a])
+        for choice in itertools.product(*(fates for _, fates, _ in self.photons)):
+            chosen = list(zip(choice, self.photons))
+            weight = prod(fates[fate] for fate, (_, fates, _) in chosen)
+            state = self._interfering([mode for fate, (mode, _, _) in chosen if fate == "alike"])
             part = {ends: abs(amplitude) ** 2 for ends, amplitude in state.items()}
-            for a, (mode, _, second) in zip(alike, self.photons):
-                part = part if a else self._walk(part, mode, 1)
-                part = self._walk(part, mode, second) if second else part
+            for fate, (mode, _, second) in chosen:
+                part = self._walk(part, mode, 1) if fate == "apart" else part
+                part = self._walk(part, mode, second) if second and fate != "absent" else part
             for ends, chance in part.items():
                 if (shown := self._shown(ends)) is not None:
                     total[shown] += weight * chance
