@@ -2,8 +2,8 @@
 
 A *reading* is a detector's output. Heralds, post-selections and measurements all see readings, and
 never the photons themselves. The analysis, the engines and the pictures know a detector only
-through the interface of `Detector`, so a new model is one class here. It gives `response`,
-`photon_range` and `max_reading`, and sets `defined_by = "response"`.
+through the interface of `Detector`, so a new model is one class in `real_detectors.py`. It gives
+`response`, `photon_range` and `max_reading`, and sets `defined_by = "response"`.
 """
 
 from abc import ABC, abstractmethod
