@@ -7,27 +7,32 @@ exclude_docs: |
 nav:
   - Getting started: index.md
   - Conventions: conventions.md
-  - Gradients: gradients.md
-  - Edge shifts: edge-shifts.md
-  - Shot budgets: shot-budgets.md
-  - Shorter rules: tolerance.md
-  - Optimizers: optimizers.md
-  - Noise and heralding: noise.md
-  - Sources: sources.md
-  - Detectors and conditions: detectors.md
-  - Feed-forward: feed-forward.md
-  - Engines and workers: engines.md
-  - Pictures: pictures.md
-  - Qubit circuits: dual-rail.md
-  - Perceval: perceval.md
-  - Hardware: hardware.md
-  - The journal: journal.md
-  - Moving from other libraries: migrating.md
-  - The paper's results: paper.md
-  - Benchmarks: benchmarks.md
-  - Limits and sharp bits: limits.md
-  - Architecture: architecture.md
-  - API reference: reference.md
+  - Training:
+      - Gradients: gradients.md
+      - Edge shifts: edge-shifts.md
+      - Shorter rules: tolerance.md
+      - Shot budgets: shot-budgets.md
+      - Optimizers: optimizers.md
+  - Circuits:
+      - Noise and heralding: noise.md
+      - Sources: sources.md
+      - Detectors and conditions: detectors.md
+      - Feed-forward: feed-forward.md
+      - Qubit circuits: dual-rail.md
+      - Pictures: pictures.md
+  - Running:
+      - Engines and workers: engines.md
+      - Perceval: perceval.md
+      - Hardware: hardware.md
+      - The journal: journal.md
+  - Results:
+      - The paper's results: paper.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - Limits and sharp bits: limits.md
+      - Upgrading and moving: migrating.md
+      - Architecture: architecture.md
+      - API reference: reference.md
 validation:
   omitted_files: warn
   anchors: warn
