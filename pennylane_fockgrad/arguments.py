@@ -4,6 +4,9 @@ import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
+from typing import Any
+
+from pennylane.transforms.core import Transform
 
 from .errors import FockgradError
 
@@ -20,6 +23,16 @@ def warn_caller(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def arguments_of(transform: Transform) -> Mapping[str, Any] | None:
+    """Return the arguments of a `transform`, if it has led here through no code of the user's."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        if frame.f_code is transform.tape_transform.__code__:
+            return frame.f_locals
+        frame = frame.f_back
+    return None
 
 
 def refuse_unknown_options(

@@ -22,6 +22,7 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 
+from ..arguments import warn_caller
 from ..errors import FockgradError, UnsupportedError, WiresError
 from ..lowering.native import is_labelled, native
 from ..lowering.observables import collect
@@ -33,6 +34,7 @@ from ..ops.observables import Parity, parts_of
 from ..recording import unrecorded
 from ..tensors import Tensor, is_abstract, to_double, to_numpy
 from . import paulis
+from .bias import biased_pairs
 from .measurements import (
     NO_ROTATION,
     PAULI_ROTATIONS,
@@ -106,6 +108,22 @@ class _Grouper(MeasurementGrouper):
         super().__init__(dict(enumerate(pairs)), shots, mixed=True)
         self._qubit_of = {wire: qubit for qubit, pair in enumerate(pairs) for wire in pair}
         self.linear = True
+        self._asked: list[tuple[int, set[Hashable]]] = []
+
+    def _setting_for(self, rotations: Rotations) -> int:
+        index = super()._setting_for(rotations)
+        if rotations:
+            self._asked.append((index, set(rotations)))
+        return index
+
+    def rotated_for_others(self) -> set[Hashable]:
+        """Return the qubits that a word leaves alone, but that its circuit rotates."""
+        return {
+            qubit
+            for index, own in self._asked
+            for qubit, matrix in self.settings[index].rotations.items()
+            if qubit not in own and matrix is not NO_ROTATION
+        }
 
     def _on_qubits(self, leaf: "DualRail") -> Operator:
         qubits = [self._qubit_of[zero] for zero, _ in leaf.pairs]
@@ -230,6 +248,16 @@ def _check_selections(tape: QuantumScript, rotated: Iterable[Sequence[Hashable]]
                 )
 
 
+def _warn_of_bias(tape: QuantumScript, pairs: list[Pair], rotated: set[Hashable]) -> None:
+    if rotated and (qubits := biased_pairs(tape.operations, pairs) & rotated):
+        warn_caller(
+            f"DualRail: the detectors of the `pairs` {[pairs[k] for k in sorted(qubits)]} are "
+            "unequal or may miscount, so a rotation there changes which runs are kept. A word that "
+            "leaves them alone shares a circuit with one that rotates them, and its value may "
+            "depend on that. Measure it in a QNode of its own."
+        )
+
+
 def _conditioned(tape: QuantumScript, pairs: Iterable[Pair]) -> list[Operator]:
     """Return what ends each circuit. The identity keeps the wires that only others measure."""
     return [qml.Identity(tape.wires), *(PostSelect(1, list(pair)) for pair in pairs)]
@@ -241,6 +269,7 @@ def split(tape: QuantumScript) -> Bases:
     pairs = _pairs(tape)
     grouper = _Grouper(pairs, bool(tape.shots))
     extractors = [grouper.add(measurement) for measurement in tape.measurements]
+    _warn_of_bias(tape, pairs, grouper.rotated_for_others())
     tapes, ending = [], _conditioned(tape, pairs)
     n_gates = sum(len(op.data) for op in tape.operations)
     trainable = [index for index in tape.trainable_params if index < n_gates]

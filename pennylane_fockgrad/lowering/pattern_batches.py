@@ -5,7 +5,7 @@ the same run of the circuit.
 """
 
 import copy
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
@@ -14,22 +14,13 @@ from pennylane.operation import Operator
 from ..errors import FockgradError
 from ..model.arrays import Pattern
 from ..model.circuit import Circuit
-from ..ops.observables import FockProjector, Observable, parts_of
+from ..ops.observables import FockProjector, Observable, pattern_batches
 from ..recording import unrecorded
 from .measurements import Measurement, lower_measurement
 
 
 def _is_batch(op: object) -> bool:
     return isinstance(op, FockProjector) and op.is_batch
-
-
-def _batches(op: Operator | None) -> Iterator[Sequence[Pattern]]:
-    if isinstance(op, FockProjector):
-        if op.is_batch:
-            yield op.hyperparameters["pattern"]
-    elif op is not None and not isinstance(op, Observable):
-        for part in parts_of(op):
-            yield from _batches(part)
 
 
 @unrecorded()
@@ -50,7 +41,7 @@ def _sample(process: MeasurementProcess, index: int) -> MeasurementProcess:
 
 def measurement_of_sample(process: MeasurementProcess, index: int, size: int) -> MeasurementProcess:
     """Return what sample number `index` measures, in a batch of that `size`."""
-    batches = list(_batches(process.obs))
+    batches = list(pattern_batches(process.obs))
     _check_sizes([size, *map(len, batches)])
     return _sample(process, index) if batches else process
 
@@ -71,7 +62,7 @@ def lower_with_batches(
     batch: int | None,
 ) -> Measurement:
     """Do `lower_measurement`, also with batches of patterns. The circuit has this `batch`."""
-    if not (batches := list(_batches(process.obs))):
+    if not (batches := list(pattern_batches(process.obs))):
         return lower_measurement(process, circuit, read)
     _check_sizes([*map(len, batches), batch or len(batches[0])])
     numbers: dict[tuple[Pattern, ...], int] = {}

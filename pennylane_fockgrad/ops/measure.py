@@ -16,6 +16,7 @@ from ..errors import FockgradError, UnsupportedError
 from ..model.formulas import Formula
 from ..tensors import WiresLike, is_traced
 from .detection import queue_with_barrier
+from .noise_transforms import warn_if_add_noise_skips, warn_if_insert_skips
 from .validation import check_constant, check_wires
 
 
@@ -71,7 +72,14 @@ class Measure(qml.ops.MidMeasure):
         queue_with_barrier(self, context)  # The reading can carry a gate's effect to any wire.
         return self
 
+    @property
+    def has_decomposition(self) -> bool:
+        """False. The question is the only sign that `qml.noise.insert` has reached the circuit."""
+        warn_if_insert_skips()
+        return False
+
     def __hash__(self) -> int:
+        warn_if_add_noise_skips()  # At every `level`, that transform hashes each operation.
         return hash((self.token, self.wires.labels))
 
     @property

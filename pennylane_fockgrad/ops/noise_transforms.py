@@ -3,34 +3,20 @@
 `qml.noise.insert`, and `qml.add_noise` at its default level, open an operation only if
 `qml.templates` has its name. That would hide the mesh from a noise condition that names it, and
 PennyLane tells an operation nothing of the noise model. So the mesh looks up the call stack for it.
-A source does the same for the `position` of `insert`. If a release of PennyLane defeats that, the
-tests of the transforms fail.
+A source does the same for the `position` of `insert`, and a measurement for the gates that
+`qml.cond` hides. If a release of PennyLane defeats that, the tests of the transforms fail.
 """
 
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pennylane as qml
-from pennylane.transforms.core import Transform
+from pennylane.operation import Operator
 
-from ..arguments import warn_caller
+from ..arguments import arguments_of, warn_caller
 from ..errors import UnsupportedError
 from ..recording import unrecorded
 from .base import Gate
-
-#: The modules whose frames lie between a noise transform and an operation.
-_LIBRARIES = ("pennylane", "functools", "contextlib")
-
-
-def _arguments_of(transform: Transform) -> Mapping[str, Any] | None:
-    """Return the arguments of a `transform`, if it has led here through no code of the user's."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
-        if frame.f_code is transform.tape_transform.__code__:
-            return frame.f_locals
-        frame = frame.f_back
-    return None
 
 
 def _warn_of_hidden_parts(mesh: "MeshType", reason: str) -> None:
@@ -47,7 +33,7 @@ def _stays_whole(mesh: "Template") -> bool:
 
     Such a condition holds for the mesh, and fails for its parts or for a barrier on its wires.
     """
-    if not (arguments := _arguments_of(qml.add_noise)) or arguments["level"] != "user":
+    if not (arguments := arguments_of(qml.add_noise)) or arguments["level"] != "user":
         return False
     with unrecorded():
         parts, other = mesh.decomposition(), qml.Barrier(mesh.wires)
@@ -83,7 +69,7 @@ class MeshType(type(Gate)):  # type: ignore[misc]
             setattr(qml.templates, name, cls)
 
     def __eq__(cls, other: object) -> bool:
-        arguments = _arguments_of(qml.add_noise) if other is cls.part else None
+        arguments = arguments_of(qml.add_noise) if other is cls.part else None
         if arguments and arguments["level"] != "user":
             conditions = arguments["noise_model"].model_map
             if not any(cls.__name__ in repr(condition) for condition in conditions):
@@ -100,6 +86,46 @@ class Template(Gate, metaclass=MeshType):
     def has_decomposition(self) -> bool:
         """True, except to a `qml.add_noise` whose conditions ask for the whole gate."""
         return not _stays_whole(self)
+
+
+def _contents(op: Operator) -> Iterator[Operator]:
+    """Yield `op`, and all that a noise transform would find by opening it."""
+    yield op
+    if isinstance(op, qml.ops.Conditional | qml.ops.op_math.Adjoint):
+        yield from _contents(op.base)
+    elif isinstance(op, Template):
+        yield from op.decomposition()
+
+
+@unrecorded()
+def _warn_of_conditionals(
+    name: str, operations: Sequence[Operator], matches: Callable[[Operator], bool]
+) -> None:
+    for op in operations:
+        hides = isinstance(op, qml.ops.Conditional) and not matches(op)
+        if hides and (missed := next(filter(matches, _contents(op.base)), None)):
+            warn_caller(
+                f"`{name}` does not look inside `qml.cond`, so the conditional {missed.name} on "
+                f"wires {missed.wires.tolist()} gets no noise. Write its noise beside it, in the "
+                "function that `qml.cond` applies."
+            )
+
+
+def warn_if_insert_skips() -> None:
+    """Warn if a `qml.noise.insert` that is under way names a gate that `qml.cond` hides."""
+    if arguments := arguments_of(qml.noise.insert):
+        position = arguments["position"]
+        listed = position if isinstance(position, list) else [position]
+        named = tuple(each for each in listed if isinstance(each, type))
+        operations = arguments["tape"].operations
+        _warn_of_conditionals("qml.noise.insert", operations, lambda op: isinstance(op, named))
+
+
+def warn_if_add_noise_skips() -> None:
+    """Warn if a `qml.add_noise` that is under way asks for a gate that `qml.cond` hides."""
+    if arguments := arguments_of(qml.add_noise):
+        for condition in arguments["noise_model"].model_map:
+            _warn_of_conditionals("qml.add_noise", arguments["tape"].operations, condition)
 
 
 def _same_as_start(source: type, arguments: Mapping[str, Any]) -> bool:
@@ -124,7 +150,7 @@ class SourceType(type(Gate)):  # type: ignore[misc]
     """
 
     def __eq__(cls, other: object) -> bool:
-        if type(other) is str and other == "start" and (found := _arguments_of(qml.noise.insert)):
+        if type(other) is str and other == "start" and (found := arguments_of(qml.noise.insert)):
             if not _same_as_start(cls, found):
                 raise UnsupportedError(
                     f"`qml.noise.insert` can take {cls.__name__} as its `position` only if those "

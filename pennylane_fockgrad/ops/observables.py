@@ -4,7 +4,7 @@ Users combine them with `@`, `+`, `*`, `**`, `qml.dot` and `qml.Hamiltonian`. Th
 functions of the detectors' readings, so shots can estimate them.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import pennylane as qml
 from numpy.typing import ArrayLike
@@ -203,3 +203,13 @@ class BoseObservable(Observable):
 def parts_of(observable: Operator) -> Sequence[Operator]:
     """Return the operators that a sum, product, multiple or power is made of; else nothing."""
     return getattr(observable, "operands", [observable.base] if hasattr(observable, "base") else [])
+
+
+def pattern_batches(op: Operator | None) -> Iterator[Sequence[Pattern]]:
+    """Yield the patterns of each `FockProjector` in an observable that holds a batch of them."""
+    if isinstance(op, FockProjector):
+        if op.is_batch:
+            yield op.hyperparameters["pattern"]
+    elif op is not None and not isinstance(op, Observable):
+        for part in parts_of(op):
+            yield from pattern_batches(part)

@@ -13,6 +13,7 @@ from ..model.sources import Quality
 from ..tensors import Tensor, WiresLike
 from . import labels
 from .base import Photonic
+from .broadcasting import warn_if_patterns_stay_whole
 from .noise_transforms import SourceType
 from .pattern_lists import check_pattern_or_batch, check_patterns, is_nested
 from .source_checks import check_overlaps, check_quality
@@ -140,6 +141,7 @@ class FockState(Preparation):
 
 @qml.ops.functions.bind_new_parameters.register
 def _bind_qualities(op: FockState, params: Sequence[Tensor]) -> FockState:
+    warn_if_patterns_stay_whole()
     if among := op.hyperparameters.get("among"):
         counts = check_pattern_or_batch(op.name, "occupations", params[-1], len(op.wires))
         _inputs(counts, among, len(op.wires))

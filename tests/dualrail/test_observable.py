@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from functools import partial
 
 import numpy as np
@@ -130,6 +131,32 @@ def test_rotations_stand_between_the_loss_and_the_detectors():
 
     success, total, _ = oracle.moments(5, before + after, x, ("Parity", [1, 3], None))
     close(node(circuit, 5)(x), [total / success, success])
+
+
+@pytest.mark.parametrize(
+    ("detector", "g2", "biased"),
+    [
+        ({"efficiency": [0.9, 0.5]}, 0.0, True),
+        ({"pixels": 1}, 0.1, True),
+        ({"pixels": 1, "efficiency": 0.8}, 0.0, False),
+        ({"efficiency": 0.8, "dark_count": [0.1, 0.0]}, 0.1, False),
+    ],
+)
+def test_a_word_that_depends_on_its_company_warns(detector, g2, biased):
+    def circuit(*words):
+        fg.FockState([1, 0, 1, 0], range(4), g2=g2)
+        for theta, wires in zip(ANGLES, [[0, 1], [2, 3], [1, 2], [0, 3]]):
+            fg.Beamsplitter(theta, 0.0, wires)
+        fg.Detector([2, 3], **detector)
+        return [qml.expval(rail(word)) for word in words]
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        alone, _ = node(circuit, 4)(X(0), Z(1))
+        assert not caught
+        shared, _ = node(circuit, 4)(X(0), X(1))
+    assert any("[(2, 3)] are unequal" in str(each.message) for each in caught) == biased
+    assert (abs(alone - shared) > 1e-9) == biased
 
 
 def test_shots():

@@ -309,6 +309,20 @@ def test_copies_caches_and_executors():
     assert found == pytest.approx([(1 + np.cos(0.4) ** 2) / 2] * 3)
 
 
+@pytest.mark.filterwarnings("error:.*does not look inside")
+@pytest.mark.parametrize("level", ["user", "top", None])
+def test_a_noise_transform_warns_of_the_conditional_gates_that_it_misses(level):
+    def noisy(gate):
+        if level is None:
+            return qml.noise.insert(node(switched), fg.Loss, 0.5, position=gate)
+        model = qml.NoiseModel({qml.noise.op_eq(gate): lambda op, **_: fg.Loss(0.5, op.wires)})
+        return qml.add_noise(node(switched), model, level=level)
+
+    assert noisy(fg.Coupler)(0.4) == pytest.approx(0.75 + np.cos(0.4) ** 2 / 4)
+    with pytest.warns(UserWarning, match=r"conditional Beamsplitter on wires \[2, 3\]"):
+        noisy(fg.Beamsplitter)(0.4)
+
+
 def test_noise_transforms_and_pictures():
     noisy = qml.noise.insert(node(switched), fg.Loss, 0.5, position=fg.Coupler)
     assert noisy(0.4) == pytest.approx(0.75 + np.cos(0.4) ** 2 / 4)

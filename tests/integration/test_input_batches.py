@@ -187,6 +187,14 @@ def test_tape_transforms_keep_the_outcomes_and_the_patterns(transform, theta):
     assert_allclose(chosen, expected[range(4), [1, 0, 3, 1]], atol=1e-10)
 
 
+@pytest.mark.parametrize(("inputs", "theta"), [(INPUTS, 0.3), ([1, 1], THETAS)])
+def test_broadcast_expand_warns_that_it_leaves_the_patterns_whole(inputs, theta):
+    qnode = node(lambda t: split(inputs, t, projected), 2)
+    with pytest.warns(UserWarning, match="every sample now measures every pattern"):
+        found = qml.transforms.broadcast_expand(qnode)(theta)
+    assert_allclose(np.diag(found), qnode(theta), atol=1e-14)
+
+
 def test_other_transforms_and_tools():
     qnode, slopes = node(lambda t: split(INPUTS, t), 2), oracle.jacobian(table, 0.3)
     assert_allclose(qml.transforms.broadcast_expand(qnode)(THETAS), table(THETAS), atol=1e-14)
