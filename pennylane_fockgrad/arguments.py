@@ -2,11 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
-
-from pennylane.transforms.core import Transform
+from typing import Any, Protocol
 
 from .errors import FockgradError
 
@@ -25,7 +23,13 @@ def warn_caller(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def arguments_of(transform: Transform) -> Mapping[str, Any] | None:
+class _Transform(Protocol):
+    """One of PennyLane's transforms. This module serves `model`, so it imports no PennyLane."""
+
+    tape_transform: Callable[..., object]
+
+
+def arguments_of(transform: _Transform) -> Mapping[str, Any] | None:
     """Return the arguments of a `transform`, if it has led here through no code of the user's."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
