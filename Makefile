@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 EXAMPLES = $(filter-out %/demo.py %/_common.py,$(wildcard docs/examples/*.py))
 
-.PHONY: demo test lint docs paper benchmarks plugin-suite test-install test-3.11 test-3.13 test-prerelease
+.PHONY: demo test lint docs paper benchmarks shot-benchmarks plugin-suite test-install test-3.11 test-3.13 test-prerelease
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -40,6 +40,10 @@ paper: $(VENV)/.dev
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python benchmarks/run.py $(CASES)
+
+shot-benchmarks: $(VENV)/.dev
+	$(BIN)/python benchmarks/gradient_error.py
+	$(BIN)/python benchmarks/training_shots.py
 
 test-install:
 	$(PYTHON) tests/check_install.py

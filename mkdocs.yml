@@ -27,6 +27,7 @@ nav:
       - The journal: journal.md
   - Results:
       - The paper's results: paper.md
+      - Gradient methods at equal shots: method-comparison.md
       - Benchmarks: benchmarks.md
   - Reference:
       - Limits and sharp bits: limits.md
