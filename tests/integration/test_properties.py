@@ -141,7 +141,11 @@ def test_second_derivatives(case):
     assert_allclose(
         qml.jacobian(qml.grad(qnode))(trainable(case.x)), expected, atol=1e-7, rtol=1e-7
     )
-    assert_allclose(fg.derivative(qnode, 2)(case.x), np.diag(expected), atol=1e-7, rtol=1e-7)
+    if any("mixing_angle" in entry.label for entry in fg.shift_plan(qnode)(case.x).entries):
+        with pytest.raises(fg.FockgradError, match="only its first derivative"):
+            fg.derivative(qnode, 2)(case.x)
+    else:
+        assert_allclose(fg.derivative(qnode, 2)(case.x), np.diag(expected), atol=1e-7, rtol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -97,7 +97,7 @@ def test_constant_steps_are_fixed_and_cones_follow_a_constant_matrix():
     ax = fg.plot.circuit(node(circuit), cones=0)(0.1)
     rows = [centres(ax, gid)[:, 1].tolist() for gid in ("trainable phase", "chosen", "fixed phase")]
     assert rows == [[0], [0], [1]]
-    assert len(artists(ax, "matrix")) == 1
+    assert len(artists(ax, "crossing")) == 1
     (cone,) = artists(ax, "future cone")
     assert max(cone.get_segments(), key=lambda line: line[-1, 0])[-1, 1] == 1
     assert len(cone.get_segments()) == 2

@@ -169,7 +169,7 @@ class ShiftedTapes:
             stacks = [qml.math.stack(column) for column in columns]
             weights = stencil.weights[0]
             if stacks:  # Torch warns of an array that is read-only, so it gets a copy.
-                weights = qml.math.convert_like(weights.copy(), stacks[0])
+                weights = qml.math.convert_like(weights * 1.0, stacks[0])
                 if framework_of(weights) == "torch":
                     weights = qml.math.cast_like(weights, stacks[0])
             found.append([qml.math.tensordot(weights, stack, axes=1) for stack in stacks])

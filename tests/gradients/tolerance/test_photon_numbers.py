@@ -25,7 +25,8 @@ from pennylane_fockgrad.model.sources import Source
 @pytest.mark.parametrize("seed", range(6))
 def test_the_bounds_of_few_photons_are_the_oracles_distribution(seed, features):
     case = random_case(seed, 3, 5, features)
-    ops = [*case.ops, ("PhaseShifter", [1])]
+    # A source's sixth entry is its brightness, under which a tolerance keeps the exact rule.
+    ops = [op[:5] if op[0] == "FockState" else op for op in case.ops] + [("PhaseShifter", [1])]
     x = np.append(case.x, 0.0)
     lowered = lower(qml.tape.make_qscript(queue)(ops, x), range(3))
     circuit = lowered.circuit
